@@ -16,7 +16,7 @@ import (
 //	parent    varint, as stamp - parent
 //	step      catch-up u64, number varint                        if flagStep
 //	lineage   count, then id u64, term varint, first varint      if flagLineage
-//	layout    last ID, count, then ID, size, name for each       if flagLayout
+//	layout    last ID, count, then ID, size, sector, name        if flagLayout
 type Head struct {
 	// Point and Stamp name the state after the batch. Parent is the stamp of
 	// the state that it must be applied to.
@@ -132,6 +132,7 @@ func appendLayout(out []byte, layout *block.Layout) []byte {
 	for _, volume := range layout.Volumes {
 		out = binary.AppendUvarint(out, uint64(volume.ID))
 		out = binary.AppendUvarint(out, uint64(volume.Size))
+		out = binary.AppendUvarint(out, uint64(volume.Sector))
 		out = codec.AppendBytes(out, []byte(volume.Name))
 	}
 	return out
@@ -142,9 +143,10 @@ func readLayout(r *codec.Reader) *block.Layout {
 	layout := &block.Layout{LastID: block.VolumeID(r.Count(idLimit))}
 	for range r.Count(block.MaxVolumes) {
 		layout.Volumes = append(layout.Volumes, block.Volume{
-			ID:   block.VolumeID(r.Count(idLimit)),
-			Size: int64(r.Count(block.MaxVolumeSize)),
-			Name: string(r.Bytes(block.MaxNameLength)),
+			ID:     block.VolumeID(r.Count(idLimit)),
+			Size:   int64(r.Count(block.MaxVolumeSize)),
+			Sector: r.Count(block.Size),
+			Name:   string(r.Bytes(block.MaxNameLength)),
 		})
 	}
 	if err := layout.Check(); err != nil {

@@ -21,6 +21,9 @@ type Volume struct {
 	ID   VolumeID `json:"id"`
 	Name string   `json:"name"`
 	Size int64    `json:"size"`
+	// Sector is the logical sector size of the device that the volume was
+	// adopted from, which what is stored on it may rely on. Otherwise it is 0.
+	Sector int `json:"sector,omitempty"`
 }
 
 // Extent returns all of the volume's blocks.
@@ -65,8 +68,8 @@ func (l Layout) Equal(other Layout) bool {
 
 // Add returns the layout with one more volume, and that volume. IDs advance by a
 // random step, so that the two sides of a split brain rarely pick the same one.
-func (l Layout) Add(name string, size int64) (Layout, Volume) {
-	volume := Volume{ID: l.LastID + 1 + rand.N[VolumeID](256), Name: name, Size: size}
+func (l Layout) Add(name string, size int64, sector int) (Layout, Volume) {
+	volume := Volume{ID: l.LastID + 1 + rand.N[VolumeID](256), Name: name, Size: size, Sector: sector}
 	return Layout{volume.ID, append(slices.Clone(l.Volumes), volume)}, volume
 }
 
@@ -116,6 +119,8 @@ func (l Layout) Check() error {
 			return fmt.Errorf("a volume named %s exists already", volume.Name)
 		case volume.Size <= 0 || volume.Size > MaxVolumeSize:
 			return fmt.Errorf("the size of %s must be between 1 byte and %d TiB", volume.Name, MaxVolumeSize>>40)
+		case !slices.Contains([]int{0, 512, 1024, 2048, Size}, volume.Sector):
+			return fmt.Errorf("%s has sectors of %d bytes; 512 to %d are supported", volume.Name, volume.Sector, Size)
 		case volume.ID <= previous || volume.ID > l.LastID:
 			return fmt.Errorf("the ID of %s is out of order", volume.Name)
 		}

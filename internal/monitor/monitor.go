@@ -1,0 +1,84 @@
+// Package monitor has the two locks that the storage code is written with. A
+// goroutine that waits in either lets a simulated clock advance.
+package monitor
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+// Monitor is a mutex whose holders can wait for a condition. It is never held
+// across I/O. The zero value is ready for use.
+type Monitor struct {
+	sync.Mutex
+	changed sync.Cond
+}
+
+// Notify makes waiters test their conditions again. The caller holds the monitor.
+func (m *Monitor) Notify() { m.changed.Broadcast() }
+
+// Update runs change under the monitor, and notifies the waiters.
+func (m *Monitor) Update(change func()) {
+	m.Lock()
+	defer m.Unlock()
+	change()
+	m.Notify()
+}
+
+// Await returns once ready is true, or with the cause of ctx's end. The caller
+// holds the monitor, which is released meanwhile.
+func (m *Monitor) Await(ctx context.Context, ready func() bool) error {
+	if ready() {
+		return nil
+	}
+	m.changed.L = &m.Mutex
+	defer context.AfterFunc(ctx, m.wake)()
+	for !ready() {
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		m.changed.Wait()
+	}
+	return nil
+}
+
+// AwaitFor is Await with a time limit, whose passing is no error.
+func (m *Monitor) AwaitFor(ctx context.Context, limit time.Duration, ready func() bool) error {
+	expired := limit <= 0
+	timer := time.AfterFunc(limit, func() { m.Update(func() { expired = true }) })
+	defer timer.Stop()
+	return m.Await(ctx, func() bool { return expired || ready() })
+}
+
+// When is Await for a caller that does not hold the monitor.
+func (m *Monitor) When(ctx context.Context, ready func() bool) error {
+	m.Lock()
+	defer m.Unlock()
+	return m.Await(ctx, ready)
+}
+
+func (m *Monitor) wake() { m.Update(func() {}) }
+
+// Turn is a lock that may be held across I/O. Waiters get it in order of arrival.
+type Turn chan struct{}
+
+// NewTurn returns a free Turn.
+func NewTurn() Turn { return make(Turn, 1) }
+
+// Take waits for the turn.
+func (t Turn) Take() { t <- struct{}{} }
+
+// Done passes the turn on.
+func (t Turn) Done() { <-t }
+
+// Sleep pauses, and returns the cause of ctx's end if that comes first.
+func Sleep(ctx context.Context, duration time.Duration) error {
+	var m Monitor
+	m.Lock()
+	defer m.Unlock()
+	if err := m.AwaitFor(ctx, duration, func() bool { return false }); err != nil {
+		return err
+	}
+	return context.Cause(ctx)
+}
