@@ -6,9 +6,11 @@ import (
 	"iter"
 	"maps"
 	"slices"
+	"sort"
 	"sync"
 
 	"rmirror/internal/block"
+	"rmirror/internal/delta"
 )
 
 const (
@@ -25,22 +27,27 @@ type Batch struct {
 	Head
 
 	blocks map[block.Address][]byte
-	zeroed block.Set // an entry in blocks is newer, and wins
-	chunks []*chunk  // the memory that blocks points into
-	spare  []byte    // the unused end of the last chunk
+	zeroed []block.Extent // sorted, and apart; an entry in blocks is newer, and wins
+	chunks []*chunk       // the memory that blocks points into
+	spare  []byte         // the unused end of the last chunk
 }
 
-// chunkSize is the unit in which batches take memory.
-const chunkSize = 256 << 10
+// chunkSize is the unit in which batches take memory. A part decodes into one chunk.
+const chunkSize = delta.PartSize
 
 type chunk [chunkSize]byte
 
 var chunkPool = sync.Pool{New: func() any { return new(chunk) }}
 
-func (b *Batch) newChunk() *chunk {
-	c := chunkPool.Get().(*chunk)
-	b.chunks = append(b.chunks, c)
-	return c
+// newBlock returns memory for a block. Its capacity runs to the end of its chunk.
+func (b *Batch) newBlock() []byte {
+	if len(b.spare) == 0 {
+		c := chunkPool.Get().(*chunk)
+		b.chunks, b.spare = append(b.chunks, c), c[:]
+	}
+	slot := b.spare[:block.Size]
+	b.spare = b.spare[block.Size:]
+	return slot
 }
 
 // Write copies whole blocks into the batch.
@@ -51,10 +58,7 @@ func (b *Batch) Write(start block.Address, data []byte) {
 	for at := start; len(data) > 0; at, data = at+1, data[block.Size:] {
 		slot := b.blocks[at]
 		if slot == nil {
-			if len(b.spare) == 0 {
-				b.spare = b.newChunk()[:]
-			}
-			slot, b.spare = b.spare[:block.Size], b.spare[block.Size:]
+			slot = b.newBlock()
 			b.blocks[at] = slot
 		}
 		copy(slot, data)
@@ -63,7 +67,19 @@ func (b *Batch) Write(start block.Address, data []byte) {
 
 // Zero makes an extent read as zeroes. It takes no memory for data.
 func (b *Batch) Zero(e block.Extent) {
-	b.zeroed.Add(e)
+	if e.Empty() {
+		return
+	}
+	first, end := b.zeroedFrom(e.Start), b.zeroedFrom(e.End)
+	if end < len(b.zeroed) && b.zeroed[end].Start <= e.End {
+		end++
+	}
+	joined := e
+	if first < end {
+		joined = block.Extent{Start: min(e.Start, b.zeroed[first].Start), End: max(e.End, b.zeroed[end-1].End)}
+	}
+	b.zeroed = slices.Replace(b.zeroed, first, end, joined)
+
 	if int(e.End-e.Start) > len(b.blocks) {
 		maps.DeleteFunc(b.blocks, func(at block.Address, _ []byte) bool { return e.Contains(at) })
 		return
@@ -73,13 +89,18 @@ func (b *Batch) Zero(e block.Extent) {
 	}
 }
 
+// zeroedFrom returns the index of the first zeroed extent that ends at or after an address.
+func (b *Batch) zeroedFrom(at block.Address) int {
+	return sort.Search(len(b.zeroed), func(i int) bool { return b.zeroed[i].End >= at })
+}
+
 // Read copies one block out, and reports whether the batch changes that block.
 func (b *Batch) Read(into []byte, at block.Address) bool {
 	if data := b.blocks[at]; data != nil {
 		copy(into, data)
 		return true
 	}
-	if b.zeroed.Contains(at) {
+	if i := b.zeroedFrom(at); i < len(b.zeroed) && b.zeroed[i].Contains(at) {
 		clear(into[:block.Size])
 		return true
 	}
@@ -87,7 +108,7 @@ func (b *Batch) Read(into []byte, at block.Address) bool {
 }
 
 // Zeroed lists the extents to zero, in order. They take effect before the writes.
-func (b *Batch) Zeroed() []block.Extent { return slices.Collect(b.zeroed.All()) }
+func (b *Batch) Zeroed() []block.Extent { return slices.Clone(b.zeroed) }
 
 // Written lists the extents that hold new data, in order.
 func (b *Batch) Written() []block.Extent {
@@ -128,5 +149,5 @@ func (b *Batch) Release() {
 	for _, c := range b.chunks {
 		chunkPool.Put(c)
 	}
-	b.blocks, b.zeroed, b.chunks, b.spare = nil, block.Set{}, nil, nil
+	b.blocks, b.zeroed, b.chunks, b.spare = nil, nil, nil, nil
 }
