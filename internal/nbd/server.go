@@ -1,0 +1,156 @@
+package nbd
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+const (
+	// maxConnections bounds the accepted connections, over all listeners.
+	maxConnections = 512
+	// acceptPause is the wait after accept has run short of a resource.
+	acceptPause = 50 * time.Millisecond
+)
+
+// Server serves a catalog's exports.
+type Server struct {
+	catalog          Catalog
+	log              *slog.Logger
+	memory           *memory
+	handshakeTimeout time.Duration
+	slots            chan struct{} // one element for each accepted connection
+	complaints       rate.Sometimes
+
+	ctx  context.Context // ends at Close
+	stop context.CancelFunc
+	// mu keeps running from growing once ctx has ended.
+	mu      sync.Mutex
+	running sync.WaitGroup
+	freed   sync.Once
+}
+
+// NewServer returns a server that has no listener yet.
+func NewServer(catalog Catalog, log *slog.Logger) *Server {
+	ctx, stop := context.WithCancel(context.Background())
+	return &Server{
+		catalog:          catalog,
+		log:              log,
+		memory:           newMemory(),
+		handshakeTimeout: handshakeTimeout,
+		slots:            make(chan struct{}, maxConnections),
+		complaints:       rate.Sometimes{First: 10, Interval: 10 * time.Second},
+		ctx:              ctx,
+		stop:             stop,
+	}
+}
+
+// Serve accepts clients, and closes the listener when it returns. It returns nil
+// once the listener or the server has been closed.
+func (s *Server) Serve(l net.Listener) error {
+	if !s.enter() {
+		l.Close()
+		return nil
+	}
+	defer s.running.Done()
+	defer l.Close()
+	defer context.AfterFunc(s.ctx, func() { l.Close() })()
+
+	for {
+		socket, err := l.Accept()
+		switch {
+		case err == nil:
+			s.welcome(socket)
+		case errors.Is(err, net.ErrClosed), s.ctx.Err() != nil:
+			return nil
+		case isOneOf(err, syscall.EMFILE, syscall.ENFILE, syscall.ENOBUFS, syscall.ENOMEM):
+			s.complain("cannot accept an NBD client for now", err)
+			time.Sleep(acceptPause)
+		default:
+			return err
+		}
+	}
+}
+
+// ServeConn serves a socket that needs no handshake, as the kernel's do, with
+// simple replies. It returns when the connection has ended, and closes the socket.
+// Such sockets do not count towards the limit on connections.
+func (s *Server) ServeConn(socket net.Conn, export Export) {
+	if !s.enter() {
+		socket.Close()
+		return
+	}
+	defer s.running.Done()
+	s.ended(transmit(s.ctx, socket, export, features{}, s.memory, s.log))
+}
+
+// Close closes all listeners and connections, leaving open requests unanswered.
+// It waits for their goroutines, and so for every call into an export.
+func (s *Server) Close() {
+	s.mu.Lock()
+	s.stop()
+	s.mu.Unlock()
+	s.running.Wait()
+	s.freed.Do(s.memory.free)
+}
+
+// enter adds the caller to running, unless the server is closed.
+func (s *Server) enter() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ctx.Err() != nil {
+		return false
+	}
+	s.running.Add(1)
+	return true
+}
+
+var errTooManyClients = errors.New("the limit on connections is reached")
+
+func (s *Server) welcome(socket net.Conn) {
+	select {
+	case s.slots <- struct{}{}:
+		s.running.Go(func() {
+			s.ended(s.serveClient(socket))
+			<-s.slots
+		})
+	default:
+		socket.Close()
+		s.complain("refused an NBD client", errTooManyClients)
+	}
+}
+
+func (s *Server) serveClient(socket net.Conn) error {
+	stopWatching := context.AfterFunc(s.ctx, func() { socket.Close() })
+	h, err := negotiate(socket, s.catalog, s.handshakeTimeout)
+	stopWatching()
+	if err != nil {
+		socket.Close()
+		return err
+	}
+	return transmit(s.ctx, socket, h.export, h.agreed, s.memory, s.log.With("export", h.exportName))
+}
+
+// ended logs why a connection ended, unless that is routine.
+func (s *Server) ended(err error) {
+	if !isOneOf(err, io.EOF, ErrGone, context.Canceled, net.ErrClosed, syscall.ECONNRESET, syscall.EPIPE) {
+		s.complain("dropped an NBD client", err)
+	}
+}
+
+// complain logs what a client can cause at will, and so does it sparingly.
+func (s *Server) complain(message string, err error) {
+	s.complaints.Do(func() { s.log.Warn(message, "error", err) })
+}
+
+func isOneOf(err error, targets ...error) bool {
+	return slices.ContainsFunc(targets, func(target error) bool { return errors.Is(err, target) })
+}
