@@ -95,3 +95,10 @@ type Reader interface {
 	// concurrent use.
 	ReadBlocks(into []byte, start Address) error
 }
+
+// View is a Reader that also knows where its holes are.
+type View interface {
+	Reader
+	// FirstData returns the first block of e that may hold data, or e.End.
+	FirstData(e Extent) (Address, error)
+}

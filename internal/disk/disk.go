@@ -58,14 +58,18 @@ type File interface {
 	Reserve(r block.Range) error
 	// Grow extends the file with a hole, unless it has that size already.
 	Grow(size int64) error
-	// NextData returns the first range at or after offset that is no hole. Its
-	// length is zero if there is none.
-	NextData(offset int64) (block.Range, error)
+	// SeekData returns the first byte at or after offset that is in no hole, or NoData.
+	SeekData(offset int64) (int64, error)
+	// SeekHole returns the end of the data at offset, which is after offset.
+	SeekHole(offset int64) (int64, error)
 	// StartWriteback asks for changes to be written out, and does not wait.
 	StartWriteback(r block.Range)
 	Sync() error
 	Info() (Info, error)
 }
+
+// NoData is past the end of every file.
+const NoData = 1 << 62
 
 // Info describes a file or a block device.
 type Info struct {
@@ -84,8 +88,14 @@ func Damaged(path, format string, args ...any) error {
 	return fmt.Errorf("%s is %w: %s", path, ErrDamaged, fmt.Sprintf(format, args...))
 }
 
-// IsFull reports whether an error means that the disk has no room.
-func IsFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
+// ErrSync is the cause of every failed Sync.
+var ErrSync = errors.New("changes may not have reached the disk")
+
+// IsFull reports whether an operation failed only for want of room, and may be
+// tried again. A failed Sync may never be, whatever its cause.
+func IsFull(err error) bool {
+	return (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)) && !errors.Is(err, ErrSync)
+}
 
 // IsMissing reports whether an error means that a file does not exist.
 func IsMissing(err error) bool { return errors.Is(err, fs.ErrNotExist) }

@@ -3,7 +3,6 @@ package disk
 import (
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"syscall"
@@ -68,7 +67,10 @@ func (OS) SyncDir(dir string) error {
 		return err
 	}
 	defer file.Close()
-	return file.Sync()
+	if err := file.Sync(); err != nil {
+		return fmt.Errorf("%w: %w", ErrSync, err)
+	}
+	return nil
 }
 
 type osFile struct{ *os.File }
@@ -134,15 +136,15 @@ func (f osFile) Zero(r block.Range) error {
 	}
 	zeroes := make([]byte, min(r.Length, 1<<20))
 	for offset := r.Offset; offset < r.End(); {
-		data, err := f.NextData(offset)
-		if err != nil || data.Length == 0 || data.Offset >= r.End() {
+		start, err := f.SeekData(offset)
+		if err != nil || start >= r.End() {
 			return err
 		}
-		length := min(min(data.End(), r.End())-data.Offset, int64(len(zeroes)))
-		if err := f.Write(data.Offset, zeroes[:length]); err != nil {
+		length := min(r.End()-start, int64(len(zeroes)))
+		if err := f.Write(start, zeroes[:length]); err != nil {
 			return err
 		}
-		offset = data.Offset + length
+		offset = start + length
 	}
 	return nil
 }
@@ -165,21 +167,23 @@ func (f osFile) Grow(size int64) error {
 	return f.Truncate(size)
 }
 
-func (f osFile) NextData(offset int64) (block.Range, error) {
+func (f osFile) SeekData(offset int64) (int64, error) {
 	start, err := f.Seek(offset, unix.SEEK_DATA)
-	end := start
 	switch {
 	case errors.Is(err, syscall.ENXIO):
-		return block.Range{}, nil
+		return NoData, nil
 	case unsupported(err): // a device, which is data throughout
-		start = offset
-		end, err = f.Seek(0, io.SeekEnd)
-	case err == nil:
-		// If a hole was punched between the two calls, the range still moves the caller on.
-		end, err = f.Seek(start, unix.SEEK_HOLE)
-		end = max(end, start+1)
+		return offset, nil
 	}
-	return block.Range{Offset: start, Length: max(0, end-start)}, err
+	return start, err
+}
+
+func (f osFile) SeekHole(offset int64) (int64, error) {
+	end, err := f.Seek(offset, unix.SEEK_HOLE)
+	if errors.Is(err, syscall.ENXIO) || unsupported(err) {
+		return NoData, nil
+	}
+	return max(end, offset+1), err // the data may have become a hole since it was found
 }
 
 func (f osFile) StartWriteback(r block.Range) {
@@ -188,7 +192,12 @@ func (f osFile) StartWriteback(r block.Range) {
 	})
 }
 
-func (f osFile) Sync() error { return f.call("sync", unix.Fdatasync) }
+func (f osFile) Sync() error {
+	if err := f.call("sync", unix.Fdatasync); err != nil {
+		return fmt.Errorf("%w: %w", ErrSync, err)
+	}
+	return nil
+}
 
 func (f osFile) Info() (Info, error) {
 	stat, err := f.Stat()

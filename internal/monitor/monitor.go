@@ -32,7 +32,9 @@ func (m *Monitor) Await(ctx context.Context, ready func() bool) error {
 	if ready() {
 		return nil
 	}
-	m.changed.L = &m.Mutex
+	if m.changed.L == nil {
+		m.changed.L = &m.Mutex
+	}
 	defer context.AfterFunc(ctx, m.wake)()
 	for !ready() {
 		if ctx.Err() != nil {
