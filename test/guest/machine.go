@@ -1,0 +1,123 @@
+// Package guest runs jobs as root in a QEMU guest with Debian's kernel, for tests
+// that need the kernel's NBD client or device-mapper. It needs neither KVM nor root.
+//
+// The guest sees the host's files at their own paths, and can change them only in
+// its own RAM. /shared is a host folder that both can write. /run and /mnt are
+// empty. There is no network but loopback. No udev runs, and neither nbd nor
+// dm-mod is loaded, until the job sees to it.
+package guest
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"rmirror/internal/testtool"
+)
+
+// Config describes a machine.
+type Config struct {
+	// MemoryMiB is 1024 if it is zero.
+	MemoryMiB int
+	// Disks are the sizes, in bytes, of the empty disks /dev/vda, /dev/vdb and so on.
+	Disks []int64
+	// Timeout bounds each boot. It is five minutes if it is zero.
+	Timeout time.Duration
+}
+
+// Machine is a guest's hardware. Its disks last from one boot to the next.
+type Machine struct {
+	// Shared is the host's path of the guest's /shared.
+	Shared string
+	// Disks are the host's paths of the disks' raw images.
+	Disks []string
+
+	t      testing.TB
+	config Config
+	image  image
+}
+
+// New returns a machine that is switched off. It skips the test unless
+// RMIRROR_TEST_TOOLS=required, because the first use downloads a kernel.
+func New(t testing.TB, config Config) *Machine {
+	t.Helper()
+	if !testtool.Required() {
+		t.Skip("tests in a guest run only with RMIRROR_TEST_TOOLS=required")
+	}
+	testtool.Need(t, "qemu-system-x86_64", "busybox", "modprobe", "depmod", "apt-get", "apt-cache", "dpkg-deb")
+	image, err := cachedImage()
+	if err != nil {
+		t.Fatalf("build the guest: %v", err)
+	}
+	config.MemoryMiB, config.Timeout = cmp.Or(config.MemoryMiB, 1024), cmp.Or(config.Timeout, 5*time.Minute)
+	m := &Machine{Shared: t.TempDir(), t: t, config: config, image: image}
+	for _, size := range config.Disks {
+		path := filepath.Join(t.TempDir(), "disk")
+		if err := os.WriteFile(path, nil, 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if err := os.Truncate(path, size); err != nil {
+			t.Fatal(err)
+		}
+		m.Disks = append(m.Disks, path)
+	}
+	return m
+}
+
+// Run boots, runs a job, and fails the test unless the job succeeds. It returns
+// what the console showed.
+func (m *Machine) Run(job string) string {
+	m.t.Helper()
+	return m.Boot(job).Wait()
+}
+
+// Inside reports whether this process runs in a guest.
+func Inside() bool { return os.Getenv("RMIRROR_IN_GUEST") == "1" }
+
+// RunTest runs the calling top-level test again in a guest, where Inside is true,
+// and fails unless it passes there.
+func RunTest(t *testing.T, config Config) {
+	t.Helper()
+	m := New(t, config)
+	program, err := os.Executable()
+	if err != nil {
+		t.Fatal(err)
+	}
+	// The test's own timeout comes first, to show where it is stuck.
+	console := m.Run(fmt.Sprintf("RMIRROR_TEST_TOOLS=required %s -test.v -test.timeout %s -test.run %s",
+		Quote(program), m.config.Timeout*3/4, Quote("^"+regexp.QuoteMeta(t.Name())+"$")))
+	if !strings.Contains(console, "--- PASS: "+t.Name()+" ") {
+		t.Fatalf("%s did not run in the guest", t.Name())
+	}
+}
+
+// Quote makes text one word of a job.
+func Quote(text string) string { return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'" }
+
+func (m *Machine) qemuArguments() []string {
+	escape := strings.NewReplacer(",", ",,").Replace
+	share := func(tag, path string) string {
+		return "local,security_model=none,multidevs=remap,mount_tag=" + tag + ",path=" + escape(path)
+	}
+	arguments := []string{
+		"-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", strconv.Itoa(m.config.MemoryMiB),
+		"-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot",
+		"-kernel", m.image.kernel(), "-initrd", m.image.initrd(),
+		// Kernel messages would break into the job's lines. On a busy host the
+		// kernel's check of its timer can fail for no reason.
+		"-append", "console=ttyS0 loglevel=1 panic=-1 no_timer_check mitigations=off",
+		"-virtfs", share("host", "/") + ",readonly=on",
+		"-virtfs", share("modules", m.image.modules()) + ",readonly=on",
+		"-virtfs", share("shared", m.Shared),
+	}
+	for _, disk := range m.Disks {
+		arguments = append(arguments, "-drive", "if=virtio,format=raw,discard=unmap,file="+escape(disk))
+	}
+	return arguments
+}
