@@ -111,7 +111,7 @@ func decompressZstd(stored, into []byte) (int, error) {
 
 var (
 	zstdEncoders = newShelf(func() (*zstd.Encoder, error) {
-		return zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false),
+		return zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false), zstd.WithEncoderLevel(zstd.SpeedFastest),
 			zstd.WithWindowSize(delta.PartSize), zstd.WithLowerEncoderMem(true), zstd.WithAllLitEntropyCompression(true))
 	})
 	zstdDecoders = newShelf(func() (*zstd.Decoder, error) {

@@ -104,13 +104,45 @@ type decoding struct {
 	mismatch      MismatchError
 }
 
+// decoder is the working memory for one part that is a delta.
+type decoder struct {
+	deltas delta.Decoder
+	script [delta.PartSize]byte
+}
+
+var decoderPool = sync.Pool{New: func() any { return new(decoder) }}
+
 func (d *decoding) decodePart(number int) error {
 	encoded, addresses := d.parts[number], delta.PartOf(d.addresses, number)
 	part := delta.Part{Number: number, Addresses: addresses, Data: d.batch.chunks[number][:len(addresses)*block.Size]}
-	if err := encoded.literals.decompress(part.Data); err != nil {
+	if encoded.delta == NoDelta {
+		if err := encoded.literals.decompress(part.Data); err != nil {
+			return err
+		}
+		return d.check(part, nil)
+	}
+
+	w := decoderPool.Get().(*decoder)
+	defer decoderPool.Put(w)
+	script := delta.Script{Ops: w.script[:encoded.ops.size], Literals: w.script[encoded.ops.size:][:encoded.literals.size]}
+	err := cmp.Or(encoded.ops.decompress(script.Ops), encoded.literals.decompress(script.Literals))
+	if err != nil {
 		return err
 	}
-	return d.check(part, nil)
+	if encoded.delta == XOR {
+		err = w.deltas.XOR(part, script, d.before)
+	} else {
+		err = w.deltas.Deep(part, script, d.before, d.earlierPart)
+	}
+	if err != nil {
+		return err
+	}
+	return d.check(part, w.deltas.Sources())
+}
+
+func (d *decoding) earlierPart(number int) []byte {
+	d.crew.await(number)
+	return d.batch.chunks[number][:]
 }
 
 // check compares a part with its checksum. sources is what it read of the volumes.

@@ -45,6 +45,12 @@ func Encode(into []byte, b *Batch, o Options) ([]byte, error) {
 	outline, target := b.outline()
 	e := encoding{Options: o, target: target, out: outline.append(into)}
 	e.seed = checksumSeed(e.out)
+	if o.Delta == Deep {
+		e.search = delta.NewSearch(target, e.before(), o.Index)
+		defer e.search.Finish()
+		new(crew).run(target.Parts(), o.Workers, e.search.Scan)
+		e.search.Link()
+	}
 	e.crew.run(target.Parts(), o.Workers, e.encodePart)
 	if e.err != nil {
 		return into, e.err
@@ -78,6 +84,7 @@ func (b *Batch) outline() (Outline, delta.Target) {
 type encoding struct {
 	Options
 	target delta.Target
+	search *delta.Search // for Deep
 	seed   uint64
 	crew   crew
 
@@ -88,10 +95,13 @@ type encoding struct {
 // encoder is the working memory for one part.
 type encoder struct {
 	compressor
+	deltas   delta.Encoder
 	gathered []byte
 }
 
 var encoderPool = sync.Pool{New: func() any { return new(encoder) }}
+
+func (o *Options) before() delta.Volumes { return delta.Volumes{Reader: o.Before, Layout: o.Layout} }
 
 func (e *encoding) encodePart(number int) {
 	w := encoderPool.Get().(*encoder)
@@ -112,6 +122,31 @@ func (e *encoding) encodePart(number int) {
 	e.out = encoded.append(e.out)
 }
 
+// shorten returns the part as a delta, or as it is if that is no longer.
 func (e *encoding) shorten(w *encoder, part delta.Part) (encodedPart, error) {
-	return encodedPart{literals: w.compress(part.Data, e.Compression)}, nil
+	plain := func() encodedPart { return encodedPart{literals: w.compress(part.Data, e.Compression)} }
+	var script delta.Script
+	var err error
+	switch {
+	case e.Delta == Deep:
+		script, err = w.deltas.Deep(part, e.search)
+	case e.Delta == XOR && e.Before != nil:
+		script, err = w.deltas.XOR(part, e.before())
+	default:
+		return plain(), nil
+	}
+	if err != nil {
+		return encodedPart{}, err
+	}
+	if script.Len()+maxPartFraming > len(part.Data) {
+		return plain(), nil
+	}
+	encoded := encodedPart{delta: e.Delta, ops: w.compress(script.Ops, e.Compression), literals: w.compress(script.Literals, e.Compression)}
+	// A deep script's literals are a subset of the data, but parity may compress worse than it.
+	if e.Delta == XOR {
+		if other := plain(); other.length() <= encoded.length() {
+			return other, nil
+		}
+	}
+	return encoded, nil
 }

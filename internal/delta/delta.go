@@ -36,7 +36,12 @@ type Part struct {
 }
 
 // start returns the position of the part's first byte.
-func (p Part) start() int { return p.Number * PartSize }
+func (p *Part) start() int { return p.Number * PartSize }
+
+func (p *Part) end() int { return p.start() + len(p.Data) }
+
+// bytes returns the part's data between two positions.
+func (p *Part) bytes(start, end int) []byte { return p.Data[start-p.start() : end-p.start()] }
 
 // Parts returns the number of parts.
 func (t Target) Parts() int { return (len(t.Blocks) + partBlocks - 1) / partBlocks }

@@ -10,42 +10,62 @@ import (
 // of hints, which may be stale or belong to another group, so its memory is fixed
 // and newer entries simply replace older ones. It is safe for concurrent use.
 type Index struct {
-	buckets []bucket
+	// landmarks is of all content.
+	landmarks table
+	// pins is of the bytes that were lately sent as literals. What a program has
+	// just logged, it soon writes again in pieces.
+	pins table
 }
 
-// bucket keeps two kinds of hint apart, so that neither crowds out the other.
-type bucket struct {
-	// landmark is for the landmarks of all content.
-	landmark atomic.Uint64
-	// novel is for every anchor of bytes that were lately sent as literals. What
-	// a program has just logged, it soon writes again, in pieces.
-	novel atomic.Uint64
-}
-
-const bucketBytes = 16
-
-// NewIndex returns an empty index that takes up to memoryBytes as it fills.
+// NewIndex returns an empty index that takes up to memoryBytes as it fills. With
+// 16 MiB it has room for all the landmarks of 384 MiB of data, and finds most
+// whole blocks among ten times as much.
 func NewIndex(memoryBytes int) *Index {
-	return &Index{buckets: make([]bucket, max(1, memoryBytes/bucketBytes))}
+	const hintBytes = 8
+	quarter := max(1, memoryBytes/hintBytes/4)
+	return &Index{landmarks: make(table, 3*quarter), pins: make(table, quarter)}
 }
 
 // Add indexes whole blocks that are on the volumes.
 func (x *Index) Add(start block.Address, data []byte) {
-	anchors := make([]anchor, 0, block.Size/minAnchorGap)
+	anchors := make([]anchor, 0, block.Size/32)
 	for at := start; len(data) >= block.Size; at, data = at+1, data[block.Size:] {
-		for _, a := range appendAnchors(anchors, data, 0) {
-			if a.key.landmark() {
-				x.bucket(a.key).landmark.Store(uint64(newHint(a, at)))
-			}
+		anchors = landmarks.find(anchors[:0], data, block.Size, 0)
+		x.landmarks.learn(anchors, []block.Address{at})
+	}
+}
+
+// table holds the latest hint for the keys that map to each slot.
+type table []atomic.Uint64
+
+// learn adds anchors whose positions are within the blocks at addresses.
+func (t table) learn(anchors []anchor, addresses []block.Address) {
+	for len(anchors) > 0 {
+		group := anchors[:min(len(anchors), 32)]
+		anchors = anchors[len(group):]
+		t.prefetch(group)
+		for _, a := range group {
+			t[a.key.slot(len(t))].Store(uint64(newHint(a, addresses[a.position/block.Size])))
 		}
 	}
 }
 
-func (x *Index) bucket(k key) *bucket { return &x.buckets[k.slot(len(x.buckets))] }
+// prefetch has the processor wait for the slots of some anchors all at once,
+// where using them would wait for one after another.
+func (t table) prefetch(anchors []anchor) {
+	for _, a := range anchors {
+		t[a.key.slot(len(t))].Load()
+	}
+}
+
+func (t table) lookUp(k key) (hint, bool) {
+	h := hint(t[k.slot(len(t))].Load())
+	return h, h != 0 && (h^hint(k)<<checkShift)>>checkShift == 0
+}
 
 // hint is where an anchor was seen. Zero is none.
 //
-//	bits 63-55  nine bits of the key, to turn most other keys away
+//	bits 63-55  the key's low bits, to turn most other keys away
 //	bits 54-47  the volume's tag
 //	bits 46-0   the offset in the volume, in bytes
 type hint uint64
@@ -58,12 +78,9 @@ const (
 // newHint returns the hint for an anchor in the block at an address.
 func newHint(a anchor, at block.Address) hint {
 	offset := at.Offset() + int64(a.position%block.Size)
-	return hint(a.key>>landmarkBits)<<checkShift | hint(tagOf(at.Volume()))<<tagShift | hint(offset)
+	return hint(a.key)<<checkShift | hint(tagOf(at.Volume()))<<tagShift | hint(offset)
 }
 
-func (h hint) fits(k key) bool {
-	return h != 0 && (h^hint(k>>landmarkBits)<<checkShift)>>checkShift == 0
-}
 func (h hint) tag() uint8    { return uint8(h >> tagShift) }
 func (h hint) offset() int64 { return int64(h & (1<<tagShift - 1)) }
 
