@@ -3,6 +3,8 @@ package pipeline
 import (
 	"math"
 	"time"
+
+	"rmirror/internal/meter"
 )
 
 // Tuning holds the controller's parameters.
@@ -31,12 +33,12 @@ type Controller struct {
 	tuning   Tuning
 	interval time.Duration
 
-	requests, seconds float64 // decaying totals
+	capacity meter.Rate // of requests
 }
 
 // NewController returns a controller that starts at an interval.
 func NewController(tuning Tuning, interval time.Duration) *Controller {
-	c := &Controller{interval: interval}
+	c := &Controller{interval: interval, capacity: meter.Rate{HalfLife: halfLife}}
 	c.Tune(tuning)
 	return c
 }
@@ -63,16 +65,15 @@ func (c *Controller) approach(target time.Duration, weight float64) {
 
 // Processed adds a batch to the totals of formula 3.
 func (c *Controller) Processed(requests int, took time.Duration) {
-	decay := math.Exp2(-took.Seconds() / halfLife.Seconds())
-	c.requests = c.requests*decay + float64(requests)
-	c.seconds = c.seconds*decay + took.Seconds()
+	c.capacity.Add(int64(requests), took)
 }
 
 // BatchLimit is formula 3: N = requests done / time spent × T, the most requests
 // that a batch may hold.
 func (c *Controller) BatchLimit() int {
-	if c.seconds == 0 {
+	perSecond := c.capacity.PerSecond()
+	if perSecond == 0 {
 		return math.MaxInt32
 	}
-	return int(min(max(c.requests/c.seconds*c.interval.Seconds(), minBatchLimit), math.MaxInt32))
+	return int(min(max(perSecond*c.interval.Seconds(), minBatchLimit), math.MaxInt32))
 }

@@ -14,6 +14,8 @@ import (
 // length. The zero value is empty. It is not safe for concurrent changes.
 type Set struct {
 	regions map[region]*roaring.Bitmap // never holds an empty bitmap
+	// coarsest is its memory when Coarsen could last do no more, as with a vast extent.
+	coarsest int
 }
 
 // region is the upper half of an address: 16 TiB of one volume.
@@ -159,7 +161,7 @@ func (s *Set) Split(e Extent) (held, lacking []Extent) {
 // Coarsen keeps the set within about memoryBytes, by rounding its extents out to
 // ever larger units. The set may grow past the end of a volume, and never loses a block.
 func (s *Set) Coarsen(memoryBytes int) {
-	if s.memoryBytes() <= memoryBytes {
+	if s.memoryBytes() <= memoryBytes+s.coarsest {
 		return
 	}
 	for _, bitmap := range s.regions {
@@ -174,6 +176,9 @@ func (s *Set) Coarsen(memoryBytes int) {
 			bitmap.RunOptimize()
 		}
 		*s = coarse
+	}
+	if size := s.memoryBytes(); size > memoryBytes {
+		s.coarsest = size
 	}
 }
 

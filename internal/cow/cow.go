@@ -185,7 +185,7 @@ func (l *Layer) Commit() error {
 	if l.index == nil || !l.unsaved {
 		return nil
 	}
-	if err := l.copies.Sync(); err != nil {
+	if err := l.copies.Sync(l.copies.IDs()...); err != nil {
 		return err
 	}
 	copied, err := l.copied.MarshalBinary()

@@ -14,6 +14,7 @@ import (
 
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
+	"rmirror/internal/monitor"
 )
 
 // Folder is a set of images: sparse files named ID.img in one folder, and files or
@@ -34,6 +35,9 @@ type image struct {
 	// a block, and what follows that end is not ours to read or write.
 	size  atomic.Int64
 	dirty atomic.Bool
+
+	syncing monitor.Turn
+	syncErr error // final, as a second sync would succeed without the lost pages
 }
 
 // Adoption says where an adopted volume lives.
@@ -83,7 +87,7 @@ func (f *Folder) IDs() []block.VolumeID {
 func (f *Folder) add(id block.VolumeID, file disk.File, adopted bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.images[id] = &image{File: file, adopted: adopted}
+	f.images[id] = &image{File: file, adopted: adopted, syncing: monitor.NewTurn()}
 }
 
 // Open opens a volume's own file, unless its image is open. Expect or Grow sets its size.
@@ -116,6 +120,20 @@ func (f *Folder) Adopt(id block.VolumeID, where Adoption, mode disk.Mode) error 
 	}
 	f.add(id, file, true)
 	return nil
+}
+
+// AdoptWhole opens any file or device for reading, and describes it as a volume.
+func (f *Folder) AdoptWhole(path string) (block.Volume, error) {
+	volume := block.Volume{ID: 1, Name: path}
+	if err := f.Adopt(volume.ID, Adoption{Path: path}, disk.ReadOnly); err != nil {
+		return volume, err
+	}
+	info, err := f.find(volume.ID).Info()
+	if err != nil {
+		return volume, err
+	}
+	volume.Size = min(info.Size, block.MaxVolumeSize)
+	return volume, f.Expect(volume)
 }
 
 func (m *image) sizeFor(volume block.Volume) int64 {
@@ -161,16 +179,25 @@ func (f *Folder) Remove(id block.VolumeID) error {
 	return f.fs.Remove(f.Path(id))
 }
 
-// Sync makes the content and size of every image durable.
-func (f *Folder) Sync() error {
-	for _, id := range f.IDs() {
-		if m := f.find(id); m != nil && m.dirty.Swap(false) {
-			if err := m.Sync(); err != nil {
+// Sync makes the content and size of images durable.
+func (f *Folder) Sync(ids ...block.VolumeID) error {
+	for _, id := range ids {
+		if m := f.find(id); m != nil {
+			if err := m.sync(); err != nil {
 				return err
 			}
 		}
 	}
 	return nil
+}
+
+func (m *image) sync() error {
+	m.syncing.Take()
+	defer m.syncing.Done()
+	if m.syncErr == nil && m.dirty.Swap(false) {
+		m.syncErr = m.Sync()
+	}
+	return m.syncErr
 }
 
 // Close closes every image, without syncing.

@@ -71,6 +71,16 @@ func NewTurn() Turn { return make(Turn, 1) }
 // Take waits for the turn.
 func (t Turn) Take() { t <- struct{}{} }
 
+// Try takes the turn if it is free.
+func (t Turn) Try() bool {
+	select {
+	case t <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
 // Done passes the turn on.
 func (t Turn) Done() { <-t }
 

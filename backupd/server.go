@@ -1,0 +1,135 @@
+// Package backupd is the receiving end of a link: it accepts primaries, and commits
+// their batches atomically.
+//
+// The daemon is its one caller. Its arguments are internal types, so other programs
+// cannot receive a group.
+package backupd
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"rmirror/internal/block"
+	"rmirror/internal/monitor"
+	"rmirror/internal/wire"
+	"rmirror/transport"
+)
+
+const (
+	// maxStrangers bounds the connections that have not proved the key yet. One more
+	// closes the oldest, so silent ones cannot keep a primary out.
+	maxStrangers = 256
+	// helloTimeout bounds the wait for a hello, and lingerTimeout that for the
+	// primary to read a refusal.
+	helloTimeout, lingerTimeout = 10 * time.Second, 2 * time.Second
+)
+
+// Link is a primary that has proved the key and said hello.
+type Link struct {
+	conn *transport.Conn
+	// Hello is what it said, and From where the connection comes from.
+	Hello wire.Hello
+	From  net.Addr
+}
+
+// Welcome answers a hello that asks for no feed.
+func (l Link) Welcome() error { return wire.Send(l.conn, wire.KindWelcome, wire.Welcome{}) }
+
+type server struct {
+	key    transport.Key
+	handle func(Link) error
+	log    *slog.Logger
+	noise  rate.Sometimes
+
+	mu        sync.Mutex
+	strangers []net.Conn
+}
+
+// Serve calls handle for each primary that connects, until ctx ends. An error from
+// handle is sent to the primary as a refusal.
+func Serve(ctx context.Context, listener net.Listener, key transport.Key, log *slog.Logger, handle func(Link) error) {
+	s := &server{key: key, handle: handle, log: log, noise: rate.Sometimes{Interval: time.Minute}}
+	defer context.AfterFunc(ctx, func() { listener.Close() })()
+	var links sync.WaitGroup
+	defer links.Wait()
+	for {
+		raw, err := listener.Accept()
+		if err == nil {
+			links.Go(func() { s.serve(ctx, raw) })
+		} else if errors.Is(err, net.ErrClosed) || monitor.Sleep(ctx, 100*time.Millisecond) != nil {
+			return
+		}
+	}
+}
+
+func (s *server) serve(ctx context.Context, raw net.Conn) {
+	conn, err := s.authenticate(ctx, raw)
+	if err != nil {
+		if errors.Is(err, transport.ErrWrongKey) || errors.Is(err, transport.ErrVersion) {
+			s.noise.Do(func() { s.log.Warn("refused a peer", "from", raw.RemoteAddr().String(), "reason", err) })
+		}
+		return
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, conn.Close)()
+
+	hello, err := awaitHello(conn)
+	if err == nil {
+		err = s.handle(Link{conn, hello, raw.RemoteAddr()})
+	}
+	if err != nil {
+		refuse(conn, err)
+	}
+	// Closing with unread input would reset the connection, and could destroy the last message.
+	defer time.AfterFunc(lingerTimeout, conn.Close).Stop()
+	for err = nil; err == nil; {
+		_, err = conn.Receive(transport.MaxMessage, nil)
+	}
+}
+
+func (s *server) authenticate(ctx context.Context, raw net.Conn) (*transport.Conn, error) {
+	s.mu.Lock()
+	if s.strangers = append(s.strangers, raw); len(s.strangers) > maxStrangers {
+		s.strangers[0].Close()
+		s.strangers = slices.Delete(s.strangers, 0, 1)
+	}
+	s.mu.Unlock()
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.strangers = slices.DeleteFunc(s.strangers, func(other net.Conn) bool { return other == raw })
+	}()
+	return transport.Server(ctx, raw, s.key)
+}
+
+func awaitHello(conn *transport.Conn) (wire.Hello, error) {
+	defer time.AfterFunc(helloTimeout, conn.Close).Stop()
+	message, err := conn.Receive(wire.MaxControl, nil)
+	if err != nil {
+		return wire.Hello{}, err
+	}
+	if message.Kind != wire.KindHello {
+		return wire.Hello{}, wire.Unexpected(message)
+	}
+	hello, err := wire.Parse[wire.Hello](message.Body)
+	if err != nil {
+		return hello, err
+	}
+	return hello, errors.Join(block.CheckName(hello.Group.Name), hello.Settings.Check())
+}
+
+func refuse(conn *transport.Conn, err error) {
+	refusal, isRefusal := errors.AsType[*wire.Refusal](err)
+	if !isRefusal {
+		refusal = wire.Refuse(wire.Failed, "%v", err)
+	}
+	defer time.AfterFunc(lingerTimeout, conn.Close).Stop()
+	_ = wire.Send(conn, wire.KindRefusal, *refusal) // the link may be what failed
+}

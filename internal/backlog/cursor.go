@@ -1,0 +1,213 @@
+package backlog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"rmirror/internal/block"
+	"rmirror/internal/store"
+	"rmirror/internal/timeline"
+)
+
+var (
+	// ErrTracked means that a mirror can no longer stream, and must catch up.
+	ErrTracked = errors.New("the mirror has fallen behind the spool")
+	// ErrAhead means that a mirror has points that this primary never sent.
+	ErrAhead = errors.New("it has writes that this site lacks")
+)
+
+// Cursor is what one mirror lacks. One link at a time uses it. Backlog.mu guards it.
+type Cursor struct {
+	backlog *Backlog
+	// acked is the newest point of this primary's lineage that the mirror is known to hold.
+	acked     timeline.Point
+	tracked   *tracking // nil while it streams
+	forgotten bool
+}
+
+// keepsAfter returns the point after which the mirror needs the batches, if it does.
+func (c *Cursor) keepsAfter() (timeline.Point, bool) {
+	if c.tracked != nil {
+		return c.tracked.cut, c.tracked.spooling
+	}
+	return c.acked, true
+}
+
+func (c *Cursor) stopKeeping() {
+	if c.tracked != nil {
+		c.tracked.spooling = false
+		return
+	}
+	spool := &c.backlog.spool
+	c.tracked = new(tracking)
+	c.tracked.since, _ = spool.lacking(c.acked)
+	changed, err := spool.changedAfter(c.acked)
+	if c.tracked.unknown = err != nil; err == nil {
+		c.tracked.changed = *changed
+	}
+}
+
+func (c *Cursor) track(sealed *store.Sealed) {
+	t := c.tracked
+	if t == nil || sealed.Point <= c.acked {
+		return
+	}
+	if t.since.IsZero() {
+		t.since = sealed.Opened
+	}
+	if t.sinceCut.IsZero() {
+		t.sinceCut = sealed.Opened
+	}
+	if !t.unknown {
+		t.changed.Add(sealed.Zeroed...)
+		t.changed.Add(sealed.Written...)
+		t.changed.Coarsen(setMemory)
+	}
+}
+
+// Resume takes note of where a mirror says that it stands. It returns the last step
+// of the catch-up that the mirror needs, or nothing if it can stream.
+//
+//	the mirror is                                      it needs
+//	in the catch-up that is tracked, no further back   the rest of the set
+//	in any other catch-up                              a comparison
+//	at a point that this primary lacks                 a comparison, if it has surrendered that point
+//	at the cut of the tracked catch-up                 the set
+//	at or past the point from which it is tracked      the set, unless steps were acknowledged since
+//	at a point that the spool reaches                  the batches after it
+//	anywhere else                                      a comparison
+func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeline.Step, catchUp bool, err error) {
+	b := c.backlog
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	defer b.mu.Notify()
+	defer b.trim()
+	head := b.store.Head().Position
+	if mirror.Lineage.Current() == b.epoch && mirror.Point > b.offered && !surrendered {
+		return last, false, ErrAhead
+	}
+	forked := !head.Includes(mirror) || surrendered && !head.SamePoint(mirror)
+	atPoint := !forked && !mirror.CatchingUp()
+
+	t := c.tracked
+	known := t != nil && !t.unknown
+	switch {
+	case known && mirror.CatchingUp() && mirror.Step.CatchUp == t.step.CatchUp && mirror.Step.Number >= t.step.Number:
+		t.abandonRound()
+		return mirror.Step, true, nil
+	case known && atPoint && (t.cut != 0 && mirror.Point == t.cut || t.step.Number == 0 && mirror.Point >= c.acked):
+		t.abandonRound()
+		c.acked = mirror.Point
+	case atPoint && mirror.Point <= b.last && int(b.last-mirror.Point) <= len(b.spool.entries):
+		c.acked, c.tracked = mirror.Point, nil
+		return last, false, nil
+	default:
+		if c.acked = 0; !forked {
+			c.acked = mirror.Point
+		}
+		c.tracked = &tracking{unknown: true, since: time.Now()}
+		if t != nil && !t.since.IsZero() {
+			c.tracked.since = t.since
+		}
+	}
+	c.tracked.begin()
+	return c.tracked.step, true, nil
+}
+
+// Next waits for the batch after a point, and returns it encoded, with the bytes that it writes.
+func (c *Cursor) Next(ctx context.Context, after timeline.Point) (encoded []byte, bytes int64, err error) {
+	b := c.backlog
+	b.mu.Lock()
+	err = b.mu.Await(ctx, func() bool { return c.tracked != nil || b.last > after })
+	if err == nil && c.tracked != nil {
+		err = ErrTracked
+	}
+	if err != nil {
+		b.mu.Unlock()
+		return nil, 0, err
+	}
+	e := b.spool.after(after)[0]
+	b.offered = max(b.offered, e.point)
+	b.mu.Unlock()
+	if e.segment == nil {
+		return e.encoded, e.bytes, nil
+	}
+	if encoded, err = e.segment.read(e); err != nil {
+		if c.Progress().Tracked { // the segment was retired under the read
+			return nil, 0, ErrTracked
+		}
+		b.giveUpSpool(err)
+		return nil, 0, fmt.Errorf("reading the spool: %w", err)
+	}
+	return encoded, e.bytes, nil
+}
+
+// Acked records that the mirror durably holds a batch from Next.
+func (c *Cursor) Acked(point timeline.Point) {
+	c.backlog.mu.Update(func() {
+		c.acked = point
+		c.backlog.trim()
+	})
+}
+
+// Repair makes the mirror catch up, and receive some blocks whether they changed or not.
+// Its link must be opened again.
+func (c *Cursor) Repair(blocks *block.Set) {
+	c.backlog.mu.Update(func() {
+		c.stopKeeping()
+		c.backlog.trim()
+		c.tracked.changed.Merge(blocks)
+		c.tracked.changed.Coarsen(setMemory)
+		if c.tracked.since.IsZero() {
+			c.tracked.since = time.Now()
+		}
+	})
+}
+
+// Progress says how far behind a mirror is, but for the batches that are not published.
+type Progress struct {
+	Point timeline.Point
+	// Since is when the oldest change arrived that the mirror lacks, or zero.
+	Since time.Time
+	Bytes int64
+	// Tracked says that it needs a catch-up, and Comparing that Bytes is not yet all of it.
+	Tracked, Comparing bool
+}
+
+// Progress returns how far behind the mirror is.
+func (c *Cursor) Progress() Progress {
+	c.backlog.mu.Lock()
+	defer c.backlog.mu.Unlock()
+	p := Progress{Point: c.acked}
+	if t := c.tracked; t != nil {
+		p.Since, p.Bytes = t.since, t.changed.Bytes()+t.round.Bytes()
+		p.Tracked, p.Comparing = true, t.unknown || len(t.unsurveyed) > 0
+	} else {
+		p.Since, p.Bytes = c.backlog.spool.lacking(c.acked)
+	}
+	return p
+}
+
+// Await waits until the mirror holds a point, or is no longer a mirror. One that
+// needs a catch-up must reach a new cut, as the point that it holds may be damaged.
+func (c *Cursor) Await(ctx context.Context, point timeline.Point) error {
+	b := c.backlog
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	tracked := c.tracked
+	return b.mu.Await(ctx, func() bool { return c.forgotten || c.acked >= point && (tracked == nil || c.tracked != tracked) })
+}
+
+// AtLastPoint runs hold with a snapshot of the newest published point, before another
+// can be published.
+func (b *Backlog) AtLastPoint(hold func(*store.Snapshot)) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	snapshot, err := b.store.Snapshot(nil)
+	if err == nil {
+		hold(snapshot)
+	}
+	return err
+}

@@ -1,0 +1,84 @@
+package digest
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+
+	"rmirror/internal/block"
+	"rmirror/internal/codec"
+)
+
+// Asker puts a question to the other site.
+type Asker func(Question) (Answer, error)
+
+// Lister returns at least the blocks of an extent that hold data.
+type Lister func(block.Extent) (*block.Set, error)
+
+// Compare compares the first part of an extent, up to end, and returns the blocks in
+// it that differ. If list is not nil, it stands in for reading a part in which the
+// other site has nothing, and the result may then hold blocks of zeroes too.
+func Compare(local block.View, ask Asker, e block.Extent, list Lister) (differing *block.Set, end block.Address, err error) {
+	q := Question{Extents: []block.Extent{e}, Seed: rand.Uint64()}
+	theirs, err := askChecked(ask, q)
+	if err != nil {
+		return nil, 0, err
+	}
+	if len(theirs.Sums) == 0 && list != nil {
+		differing, err = list(block.Extent{Start: e.Start, End: theirs.End})
+		return differing, theirs.End, err
+	}
+	units, end, err := unmatched(local, q, theirs)
+	if err != nil {
+		return nil, 0, err
+	}
+
+	differing = new(block.Set)
+	for !units.Empty() {
+		q = Question{Extents: slices.Collect(units.All()), ByBlock: true, Seed: rand.Uint64()}
+		q.Extents = q.Extents[:min(len(q.Extents), maxSums)]
+		if theirs, err = askChecked(ask, q); err != nil {
+			return nil, 0, err
+		}
+		blocks, reached, err := unmatched(local, q, theirs)
+		if err != nil {
+			return nil, 0, err
+		}
+		differing.Merge(blocks)
+		units.Remove(block.Extent{Start: e.Start, End: reached})
+	}
+	return differing, end, nil
+}
+
+func askChecked(ask Asker, q Question) (Answer, error) {
+	a, err := ask(q)
+	if err != nil {
+		return a, err
+	}
+	start, end := q.Extents[0].Start, q.Extents[len(q.Extents)-1].End
+	if a.End <= start || a.End > end || len(a.Sums) > 0 && a.Sums[0].Start < start {
+		return a, fmt.Errorf("%w: an answer does not fit its question", codec.ErrMalformed)
+	}
+	return a, nil
+}
+
+// unmatched returns the units that do not have the same hash on both sites, as far
+// as both have come.
+func unmatched(local block.View, q Question, theirs Answer) (units *block.Set, end block.Address, err error) {
+	ours, err := Compute(local, q)
+	if err != nil {
+		return nil, 0, err
+	}
+	end = min(ours.End, theirs.End)
+	odd := map[Sum]bool{}
+	for _, sum := range slices.Concat(ours.Sums, theirs.Sums) {
+		odd[sum] = !odd[sum]
+	}
+	units = new(block.Set)
+	for sum, differs := range odd {
+		if differs && sum.End <= end {
+			units.Add(sum.Extent)
+		}
+	}
+	return units, end, nil
+}

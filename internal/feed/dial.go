@@ -1,0 +1,97 @@
+package feed
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync/atomic"
+	"time"
+
+	"rmirror/internal/timeline"
+	"rmirror/internal/wire"
+	"rmirror/transport"
+)
+
+const dialTimeout = 10 * time.Second
+
+// Site is how a site reaches others.
+type Site struct {
+	ID      timeline.ID
+	Key     transport.Key
+	Dial    func(ctx context.Context, address string) (net.Conn, error)
+	Threads int
+	// StepBytes is how much a catch-up reads for one step.
+	StepBytes int64
+}
+
+// link is an open link to a mirror that has welcomed this site.
+type link struct {
+	*transport.Conn
+	welcome   wire.Welcome
+	roundTrip time.Duration
+}
+
+// Tell opens a link only to say hello.
+func (s *Site) Tell(ctx context.Context, hello wire.Hello) error {
+	l, err := s.connect(ctx, hello, new(atomic.Int64))
+	if err == nil {
+		l.Close()
+	}
+	return err
+}
+
+// connect opens a link to hello.Address, and adds all that is sent on it to sent.
+func (s *Site) connect(ctx context.Context, hello wire.Hello, sent *atomic.Int64) (link, error) {
+	dialing, cancel := context.WithTimeout(ctx, dialTimeout)
+	raw, err := s.Dial(dialing, hello.Address)
+	cancel()
+	if err != nil {
+		return link{}, err
+	}
+	start := time.Now()
+	conn, err := transport.Client(ctx, countingConn{raw, sent}, s.Key)
+	if errors.Is(err, transport.ErrWrongKey) {
+		err = fmt.Errorf("%w; copy this site's key file to %s", err, hello.Address)
+	}
+	if err != nil {
+		return link{}, err
+	}
+	l := link{Conn: conn, roundTrip: time.Since(start) / 2} // the handshake takes two
+
+	defer context.AfterFunc(ctx, conn.Close)()
+	hello.Site = s.ID
+	if l.welcome, err = greet(conn, hello); err != nil {
+		conn.Close()
+	}
+	return l, err
+}
+
+func greet(conn *transport.Conn, hello wire.Hello) (wire.Welcome, error) {
+	if err := wire.Send(conn, wire.KindHello, hello); err != nil {
+		return wire.Welcome{}, err
+	}
+	message, err := conn.Receive(wire.MaxControl, nil)
+	if err != nil {
+		return wire.Welcome{}, err
+	}
+	if message.Kind != wire.KindWelcome {
+		return wire.Welcome{}, wire.Unexpected(message)
+	}
+	welcome, err := wire.Parse[wire.Welcome](message.Body)
+	if err != nil {
+		return wire.Welcome{}, err
+	}
+	return welcome, welcome.Layout.Check()
+}
+
+type countingConn struct {
+	net.Conn
+	sent *atomic.Int64
+}
+
+func (c countingConn) Write(data []byte) (int, error) {
+	n, err := c.Conn.Write(data)
+	c.sent.Add(int64(n))
+	return n, err
+}

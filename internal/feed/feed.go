@@ -1,0 +1,233 @@
+// Package feed keeps one mirror up to date with its primary: it connects, streams
+// batches or runs a catch-up, and connects again whenever the link fails.
+package feed
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"rmirror/batch"
+	"rmirror/internal/backlog"
+	"rmirror/internal/block"
+	"rmirror/internal/meter"
+	"rmirror/internal/monitor"
+	"rmirror/internal/report"
+	"rmirror/internal/store"
+	"rmirror/internal/timeline"
+	"rmirror/internal/wire"
+	"rmirror/transport"
+)
+
+const (
+	firstRetry, longestRetry = 50 * time.Millisecond, 2 * time.Second
+	// measurableBytes is the least that says something about a link's speed.
+	measurableBytes = 64 << 10
+)
+
+// Primary is what a feed needs of its group, beyond storage. Calls may come at once.
+type Primary interface {
+	// EncodeStep encodes a step of a catch-up, with no reference to the volumes.
+	EncodeStep(into []byte, step *batch.Batch) ([]byte, error)
+	// Sent reports the time that encrypting and sending a streamed batch took.
+	Sent(took time.Duration)
+	// Replied reports the mirror's time for one.
+	Replied(took time.Duration)
+	// Superseded reports that there is a newer primary.
+	Superseded(term timeline.Term, successor timeline.Position)
+}
+
+// Source is the group that a feed sends.
+type Source struct {
+	Site    *Site
+	Store   *store.Store
+	Backlog *backlog.Backlog
+	Primary Primary
+	Log     *slog.Logger
+}
+
+// Feed is one mirror's feed. It is safe for concurrent use.
+type Feed struct {
+	Source
+	address string
+	cursor  *backlog.Cursor
+	ctx     context.Context
+	stop    context.CancelCauseFunc
+	running sync.WaitGroup
+	sent    atomic.Int64
+
+	// mu also guards the sessions. It may be taken while the backlog's is held.
+	mu        monitor.Monitor
+	session   *session // nil between links
+	state     report.State
+	reason    string
+	damage    string
+	roundTrip time.Duration
+	caughtUp  int64      // bytes, in this catch-up
+	drain     meter.Rate // bytes of data acknowledged, while any were in flight
+	link      meter.Rate // bytes on the link, while they were arriving
+}
+
+// Start starts to feed a mirror, until Stop or the end of the store.
+func Start(source Source, address string) *Feed {
+	source.Log = source.Log.With("mirror", address)
+	f := &Feed{
+		Source: source, address: address, cursor: source.Backlog.Cursor(address),
+		state: report.Disconnected, reason: "connecting",
+		drain: meter.Rate{HalfLife: time.Second / 2}, link: meter.Rate{HalfLife: time.Second},
+	}
+	f.ctx, f.stop = context.WithCancelCause(source.Store.Context())
+	f.running.Go(f.run)
+	return f
+}
+
+// Stop ends the feed, and waits for that.
+func (f *Feed) Stop() {
+	f.stop(errors.New("the mirror was removed"))
+	f.running.Wait()
+}
+
+// Address returns the mirror's address.
+func (f *Feed) Address() string { return f.address }
+
+func (f *Feed) run() {
+	for retry := firstRetry; ; retry = min(2*retry, longestRetry) {
+		before := f.cursor.Progress()
+		err := f.connectAndFeed()
+		if f.ctx.Err() != nil {
+			return
+		}
+		if f.cursor.Progress().Point != before.Point || errors.Is(err, backlog.ErrTracked) {
+			retry = firstRetry
+		}
+		f.ended(err)
+		if monitor.Sleep(f.ctx, retry/2+rand.N(retry/2)) != nil {
+			return
+		}
+	}
+}
+
+// ended acts on the reason for which a link ended.
+func (f *Feed) ended(err error) {
+	state, reason := report.Disconnected, err.Error()
+	refusal, refused := errors.AsType[*wire.Refusal](err)
+	switch {
+	case errors.Is(err, backlog.ErrTracked):
+		state, reason = report.CatchingUp, ""
+	case errors.Is(err, backlog.ErrAhead):
+		state, reason = report.Diverged, reason+"; promote it, or run demote --force there"
+	case errors.Is(err, transport.ErrWrongKey), errors.Is(err, transport.ErrVersion):
+		state = report.Failed
+	case !refused:
+	case refusal.Cause == wire.Superseded:
+		state = report.Diverged
+		f.Primary.Superseded(refusal.Term, refusal.Position)
+	case refusal.Cause == wire.Diverged:
+		state = report.Diverged
+	case refusal.Cause == wire.Mismatch:
+		var suspects block.Set
+		suspects.Add(refusal.SuspectExtents()...)
+		f.cursor.Repair(&suspects)
+		f.Log.Error("blocks on the mirror are damaged, and are sent again", "reason", reason)
+		f.mu.Update(func() { f.damage = reason + "; its sources were sent again; run verify --repair to find any others" })
+		state, reason = report.CatchingUp, ""
+	default:
+		state = report.Failed
+	}
+	f.enter(state, reason)
+}
+
+// enter changes the state, and logs the change.
+func (f *Feed) enter(state report.State, reason string) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if state == report.Streaming {
+		f.caughtUp = 0
+	}
+	if changed := state != f.state; reason != "" && (changed || f.reason == "connecting") {
+		f.Log.Warn("mirror "+string(state), "reason", reason)
+	} else if changed {
+		f.Log.Info("mirror " + string(state))
+	}
+	f.state, f.reason = state, reason
+	f.mu.Notify()
+}
+
+// Retune applies the group's present settings to the link.
+func (f *Feed) Retune() {
+	f.mu.Update(func() {
+		if f.session != nil {
+			f.session.tune()
+		}
+	})
+}
+
+// Await waits until the mirror durably holds a point.
+func (f *Feed) Await(ctx context.Context, point timeline.Point) error {
+	return f.cursor.Await(ctx, point)
+}
+
+// AwaitSent waits, for a limited time, until a batch is sent, if it is the next to be.
+func (f *Feed) AwaitSent(point timeline.Point, limit time.Duration) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	_ = f.mu.AwaitFor(f.ctx, limit, func() bool { // a feed that has ended sends nothing
+		return f.state != report.Streaming || f.session == nil || f.session.sent != point-1
+	})
+}
+
+// Flow is how a mirror is keeping up.
+type Flow struct {
+	State report.State
+	backlog.Progress
+	// Drain is the bytes of data a second that reach the mirror, and Link the bytes a
+	// second that the link carries, while there are any to send. They are 0 until known.
+	Drain, Link float64
+}
+
+// Flow returns how the mirror is keeping up, with the writes that are not published yet.
+func (f *Feed) Flow() Flow {
+	waiting := f.Store.Waiting() // first, as batches move from there to the backlog
+	flow := Flow{Progress: f.cursor.Progress()}
+	if flow.Bytes += waiting.Bytes; flow.Since.IsZero() {
+		flow.Since = waiting.Since
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	flow.State, flow.Drain, flow.Link = f.state, f.drain.PerSecond(), f.link.PerSecond()
+	return flow
+}
+
+// Lag returns the age of the oldest write that the mirror lacks.
+func (f Flow) Lag() time.Duration {
+	if f.Since.IsZero() {
+		return 0
+	}
+	return max(0, time.Since(f.Since))
+}
+
+// Report describes the mirror.
+func (f *Feed) Report() report.Mirror {
+	flow := f.Flow()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	m := report.Mirror{
+		Address: f.address, State: f.state, Reason: f.reason, Damage: f.damage, Point: flow.Point,
+		LagSeconds: flow.Lag().Seconds(), PendingBytes: flow.Bytes, SentBytes: f.sent.Load(),
+		RoundTripMillis: f.roundTrip.Seconds() * 1000,
+	}
+	if flow.Tracked && m.State == report.Streaming { // its link is about to be opened again
+		m.State = report.CatchingUp
+	}
+	if m.State == report.CatchingUp {
+		m.CatchUp = &report.CatchUp{DoneBytes: f.caughtUp, Comparing: flow.Comparing}
+		if flow.Drain > 0 && !flow.Comparing {
+			m.CatchUp.SecondsLeft = float64(flow.Bytes) / flow.Drain
+		}
+	}
+	return m
+}

@@ -1,0 +1,133 @@
+// Package report defines what the commands report. The JSON names are a promise
+// to scripts: fields may be added, and never renamed or removed.
+package report
+
+import (
+	"time"
+
+	"rmirror/internal/settings"
+	"rmirror/internal/store"
+	"rmirror/internal/timeline"
+)
+
+// Status describes a site.
+type Status struct {
+	Groups []Group `json:"groups"`
+}
+
+// Group describes one group on one site.
+type Group struct {
+	Name string     `json:"name"`
+	Role store.Role `json:"role"`
+	// Point is the newest durable point, and 0 until a first copy is whole.
+	Point     timeline.Point `json:"point"`
+	PointTime time.Time      `json:"point_time,omitzero"`
+	// Problem says why the group cannot work here, if it cannot.
+	Problem string `json:"problem,omitempty"`
+	Path    string `json:"path"`
+
+	IntervalMillis float64 `json:"interval_ms"`
+	// The counters start with the daemon. SavedBytes is what coalescing, deltas and
+	// compression took off WrittenBytes.
+	WrittenBytes int64 `json:"written_bytes"`
+	SavedBytes   int64 `json:"saved_bytes"`
+	// Effort is the encoding that the last batch got, such as "deep+zstd".
+	Effort string `json:"effort,omitempty"`
+
+	Settings settings.Settings `json:"settings"`
+	Volumes  []Volume          `json:"volumes"`
+	Mirrors  []Mirror          `json:"mirrors"`
+
+	// Primary, on a mirror, is where the link comes from, while there is one.
+	Primary    string `json:"primary,omitempty"`
+	CatchingUp bool   `json:"catching_up,omitempty"`
+	// Diverged lists the points that demote --force has kept.
+	Diverged []timeline.Point `json:"diverged_points,omitempty"`
+}
+
+// Volume describes one volume.
+type Volume struct {
+	Name      string `json:"name"`
+	SizeBytes int64  `json:"size_bytes"`
+	// URI is where a primary serves it.
+	URI     string `json:"uri,omitempty"`
+	Device  string `json:"device,omitempty"`
+	Adopted string `json:"adopted,omitempty"`
+}
+
+// State is how a mirror is doing.
+type State string
+
+// The states. The last three come with a reason.
+const (
+	Streaming    State = "streaming"
+	CatchingUp   State = "catching-up"
+	Disconnected State = "disconnected"
+	Diverged     State = "diverged"
+	Failed       State = "failed"
+)
+
+// Mirror describes a mirror, as its primary sees it.
+type Mirror struct {
+	Address string         `json:"address"`
+	State   State          `json:"state"`
+	Reason  string         `json:"reason,omitempty"`
+	Point   timeline.Point `json:"point"`
+	// LagSeconds is the age of the oldest write that the mirror lacks.
+	LagSeconds   float64 `json:"lag_seconds"`
+	PendingBytes int64   `json:"pending_bytes"`
+	SentBytes    int64   `json:"sent_bytes"`
+	// RoundTripMillis is how long the link took to answer when it was opened.
+	RoundTripMillis float64  `json:"round_trip_ms,omitempty"`
+	CatchUp         *CatchUp `json:"catch_up,omitempty"`
+	// Damage says that blocks on the mirror were found changed, until verify finds none.
+	Damage string `json:"damage,omitempty"`
+}
+
+// Describe returns the mirror's state, with the reason for it.
+func (m Mirror) Describe() string {
+	if m.Reason == "" {
+		return string(m.State)
+	}
+	return string(m.State) + " (" + m.Reason + ")"
+}
+
+// CatchUp is the progress of a catch-up. Mirror.PendingBytes is what remains.
+type CatchUp struct {
+	DoneBytes int64 `json:"done_bytes"`
+	// Comparing says that the sites are still finding out what differs.
+	Comparing bool `json:"comparing"`
+	// SecondsLeft is absent while there is no estimate.
+	SecondsLeft float64 `json:"seconds_left,omitempty"`
+}
+
+// MissesRPO reports whether a mirror's lag is past the group's RPO, or must soon be.
+func (g Group) MissesRPO(m Mirror) bool {
+	return m.LagSeconds > g.Settings.RPO.Seconds() || m.State == Diverged || m.State == Failed
+}
+
+// Verification is the result of comparing a group with one mirror.
+type Verification struct {
+	Address        string         `json:"address"`
+	Point          timeline.Point `json:"point"`
+	DifferingBytes int64          `json:"differing_bytes"`
+	// Differences lists the first MaxDifferences.
+	Differences []Difference `json:"differences"`
+	Repaired    bool         `json:"repaired"`
+}
+
+// MaxDifferences bounds Verification.Differences.
+const MaxDifferences = 100
+
+// Difference is a range in which a mirror differs from its primary.
+type Difference struct {
+	Volume string `json:"volume"`
+	Offset int64  `json:"offset"`
+	Length int64  `json:"length"`
+}
+
+// Progress is how far long work has come.
+type Progress struct {
+	Done  int64 `json:"done"`
+	Total int64 `json:"total"`
+}

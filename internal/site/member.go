@@ -1,0 +1,192 @@
+package site
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"rmirror/backupd"
+	"rmirror/internal/backlog"
+	"rmirror/internal/monitor"
+	"rmirror/internal/report"
+	"rmirror/internal/store"
+	"rmirror/volume"
+)
+
+const firstReopen, longestReopen = 100 * time.Millisecond, 5 * time.Second
+
+// member keeps one group open. A change of role and a failure of the disk both end
+// the group's store, and it is then opened again, as after a crash.
+type member struct {
+	site    *Site
+	name    string
+	log     *slog.Logger
+	stop    context.CancelCauseFunc
+	stopped sync.WaitGroup
+
+	commands monitor.Turn // for those that change the group
+	folder   monitor.Turn // to open the group, or to read it while it is not open
+
+	mu      monitor.Monitor
+	open    *group
+	problem error // why it is not open; nil while it is being opened afresh
+}
+
+// group is a group from one opening to the end of its store.
+type group struct {
+	*store.Store
+	primary *volume.Group    // in the primary's role
+	replica *backupd.Replica // in any other
+}
+
+func (s *Site) start(name string) *member {
+	m := &member{site: s, name: name, log: s.log.With("group", name), commands: monitor.NewTurn(), folder: monitor.NewTurn()}
+	ctx, stop := context.WithCancelCause(s.ctx)
+	m.stop = stop
+	m.stopped.Go(func() { m.keepOpen(ctx) })
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.members[name] = m
+	return m
+}
+
+func (m *member) keepOpen(ctx context.Context) {
+	defer m.mu.Update(func() { m.problem = context.Cause(ctx) })
+	logged := ""
+	for pause := firstReopen; ctx.Err() == nil; {
+		start := time.Now()
+		err := m.runOnce(ctx)
+		if errors.Is(err, store.ErrClosed) {
+			continue
+		}
+		if time.Since(start) > longestReopen {
+			pause, logged = firstReopen, ""
+		}
+		if err.Error() != logged {
+			m.log.Error("the group has stopped, and is tried again", "error", err)
+		}
+		m.mu.Update(func() { m.problem, logged = err, err.Error() })
+		_ = monitor.Sleep(ctx, pause) // the loop sees the end
+		pause = min(2*pause, longestReopen)
+	}
+}
+
+func (m *member) runOnce(ctx context.Context) error {
+	m.folder.Take()
+	defer m.folder.Done()
+	g, err := m.openGroup()
+	if err != nil {
+		return err
+	}
+	m.mu.Update(func() { m.open, m.problem = g, nil })
+
+	wake := context.AfterFunc(g.Context(), func() { m.mu.Update(func() {}) })
+	defer wake()
+	if m.mu.When(ctx, func() bool { return g.Err() != nil }) != nil {
+		g.tidy()
+	}
+	_ = g.Fail(store.ErrClosed)
+	m.mu.Update(func() { m.open = nil })
+	if g.primary != nil {
+		g.primary.Close()
+	} else {
+		g.replica.Close()
+	}
+	g.Close()
+	return g.Err()
+}
+
+// tidy leaves nothing to replay. Replay makes up for any failure.
+func (g *group) tidy() {
+	if g.primary != nil {
+		g.Freeze(true)
+		_, _ = g.Seal()
+	}
+	_ = g.Checkpoint()
+}
+
+func (m *member) openGroup() (*group, error) {
+	s := m.site
+	dir, err := s.folders.locate(m.name)
+	if err != nil {
+		return nil, err
+	}
+	st, err := store.Open(s.stores, dir)
+	if err != nil {
+		return nil, err
+	}
+	g := &group{Store: st}
+	switch {
+	case st.Identity().Name != m.name:
+		err = fmt.Errorf("the folder %s holds the group %s; give it that name", dir, st.Identity().Name)
+	case st.Config().Role == store.Primary:
+		g.primary, err = volume.Open(st, s.links, s.spools, s.coders, m.log)
+	default:
+		_ = s.folders.fs.Remove(filepath.Join(dir, backlog.Folder)) // of no use, and harmless if it stays
+		err = st.Start(func(store.State) error { return nil })
+		g.replica = backupd.NewReplica(st, s.links.ID, s.links.Threads, s.seeder(m.name))
+	}
+	if err != nil {
+		st.Close()
+		return nil, err
+	}
+	return g, nil
+}
+
+// get returns the open group. It waits while that is being opened, but not while it is failing.
+func (m *member) get(ctx context.Context) (*group, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	err := m.mu.Await(ctx, func() bool { return m.open != nil && m.open.Err() == nil || m.problem != nil })
+	if err == nil {
+		err = m.problem
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s is not available: %w", m.name, err)
+	}
+	return m.open, nil
+}
+
+var errOpening = errors.New("it is being opened")
+
+func (m *member) report(ctx context.Context) report.Group {
+	ctx, cancel := context.WithTimeoutCause(ctx, 3*time.Second, errOpening)
+	defer cancel()
+	r := report.Group{Name: m.name, Volumes: []report.Volume{}, Mirrors: []report.Mirror{}}
+	g, err := m.get(ctx)
+	if err != nil {
+		r.Problem = errors.Unwrap(err).Error()
+		if r.Path, err = m.site.folders.locate(m.name); err == nil {
+			_, config, _ := store.Peek(m.site.folders.fs, r.Path) // zero if that is the problem
+			r.Role, r.Settings = config.Role, config.Settings
+		}
+		return r
+	}
+
+	config, durable := g.Config(), g.Durable()
+	r.Role, r.Settings, r.Path = config.Role, config.Settings, g.Dir()
+	if r.Point, r.CatchingUp = durable.Position.Point, durable.Position.CatchingUp(); r.Point > 0 {
+		r.PointTime = durable.Position.Stamp.Time()
+	}
+	for _, v := range durable.Layout.Volumes {
+		r.Volumes = append(r.Volumes, report.Volume{Name: v.Name, SizeBytes: v.Size, Adopted: g.Adopted(v.ID)})
+	}
+	for _, diverged := range g.Diverged() {
+		r.Diverged = append(r.Diverged, diverged.Point)
+	}
+	var problem error
+	if g.primary != nil {
+		g.primary.Report(&r)
+	} else {
+		r.Primary, problem = g.replica.Primary()
+	}
+	if problem = cmp.Or(g.Stalled(), problem); problem != nil {
+		r.Problem = problem.Error()
+	}
+	return r
+}

@@ -1,0 +1,109 @@
+package site
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"rmirror/backupd"
+	"rmirror/internal/address"
+	"rmirror/internal/store"
+	"rmirror/internal/wire"
+)
+
+// receive serves a primary that has connected.
+func (s *Site) receive(link backupd.Link) error {
+	hello := link.Hello
+	if hello.Site == s.links.ID {
+		return errors.New("that address is this site itself; remove it with vgchange --remove-mirror")
+	}
+	m, err := s.find(hello.Group.Name)
+	if hello.Intent == wire.Feed {
+		m, _, err = s.create(hello.Group, "", store.Config{Role: store.Mirror, Settings: hello.Settings})
+	}
+	if err != nil {
+		return err
+	}
+	g, err := m.get(s.ctx)
+	if err != nil {
+		return err
+	}
+	if g.Identity() != hello.Group {
+		return fmt.Errorf("it has an unrelated group named %s; use another name, or run vgremove there", m.name)
+	}
+	switch {
+	case g.Config().Role != store.Mirror:
+		return s.meetRival(m, hello)
+	case hello.Intent == wire.Feed:
+		return g.replica.Receive(link)
+	case hello.Intent == wire.StepDown, hello.Intent == wire.HandOver:
+		return s.succeed(m, link)
+	}
+	return fmt.Errorf("it does not know the request %.40q; upgrade it", hello.Intent)
+}
+
+// meetRival answers a primary on a site that is, or was, the primary itself.
+func (s *Site) meetRival(m *member, hello wire.Hello) error {
+	g, err := m.get(s.ctx)
+	if err != nil {
+		return err
+	}
+	switch config := g.Config(); {
+	case hello.Term() > config.Term && g.primary != nil:
+		m.log.Error("another site has been promoted; this one stops taking writes")
+		err = g.primary.Fence(hello.Term(), hello.Position)
+	case hello.Term() > config.Term:
+		err = g.Configure(func(c *store.Config) { c.Term, c.Successor = hello.Term(), &hello.Position })
+	}
+	if err != nil {
+		return err
+	}
+	// A mirror that has only just been demoted is tried again.
+	return cmp.Or(backupd.Judge(hello, g.Store), store.ErrClosed)
+}
+
+// succeed takes note that the primary has stepped down, and takes over if it asks for that.
+func (s *Site) succeed(m *member, link backupd.Link) error {
+	hello := link.Hello
+	mirrors := hello.Mirrors
+	if old, err := address.SeenFrom(hello.Listen, link.From); err == nil {
+		mirrors = append([]string{old}, mirrors...)
+	}
+	mirrors, err := changeMirrors(nil, mirrors, nil)
+	if err != nil {
+		return err
+	}
+	err = s.command(s.ctx, m.name, func(_ *member, g *group) error {
+		if err := backupd.Judge(hello, g.Store); err != nil {
+			return err
+		}
+		return g.replica.Alone(func() error {
+			if at := g.Head().Position; at.CatchingUp() || !at.SamePoint(hello.Position) {
+				return fmt.Errorf("it is at point %d, not %d", at.Point, hello.Position.Point)
+			}
+			return g.Configure(func(c *store.Config) { c.Vacancy = &store.Vacancy{Mirrors: mirrors} })
+		})
+	})
+	if err == nil && hello.Intent == wire.HandOver {
+		err = s.takeOver(m.name, mirrors)
+	}
+	if err != nil {
+		return err
+	}
+	return link.Welcome()
+}
+
+// takeOver promotes this site, and gives the old primary a moment to stream from it.
+func (s *Site) takeOver(name string, mirrors []string) error {
+	if _, err := s.Promote(s.ctx, name, false); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(s.ctx, 5*time.Second)
+	defer cancel()
+	if g, err := s.primary(ctx, name); err == nil && len(mirrors) > 0 {
+		_, _ = g.primary.Wait(ctx, mirrors[0]) // status tells if it cannot
+	}
+	return nil
+}

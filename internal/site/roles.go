@@ -1,0 +1,174 @@
+package site
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"rmirror/internal/report"
+	"rmirror/internal/store"
+	"rmirror/internal/timeline"
+	"rmirror/internal/wire"
+)
+
+// drainLimit bounds the time for which a planned change of role holds writers up.
+const drainLimit = 20 * time.Second
+
+// Promote makes this site the primary, at the point that it returns.
+func (s *Site) Promote(ctx context.Context, name string, force bool) (at timeline.Position, err error) {
+	err = s.command(ctx, name, func(m *member, g *group) error {
+		if g.primary != nil {
+			return fmt.Errorf("this site is the primary of %s already", name)
+		}
+		if err := g.mayPromote(force); err != nil { // before the link is cut
+			return err
+		}
+		err := g.replica.Alone(func() error {
+			if err := g.mayPromote(force); err != nil {
+				return err
+			}
+			if err := g.RollBack(); err != nil {
+				return err
+			}
+			at = g.Head().Position
+			return g.Configure(func(c *store.Config) {
+				if c.Mirrors = nil; c.Vacancy != nil {
+					c.Mirrors = c.Vacancy.Mirrors
+				}
+				c.Role, c.Term, c.Vacancy, c.Successor = store.Primary, max(c.Term, at.Lineage.Current().Term)+1, nil, nil
+				c.Epoch = timeline.Epoch{ID: timeline.NewID(), Term: c.Term, First: at.Point + 1}
+			})
+		})
+		if err == nil {
+			m.log.Info("promoted", "point", at.Point)
+			_, err = m.get(ctx)
+		}
+		return err
+	})
+	return at, err
+}
+
+func (g *group) mayPromote(force bool) error {
+	switch at := g.Head().Position; {
+	case at.Point == 0:
+		return store.ErrNoPoint
+	case len(at.Lineage) >= timeline.MaxEpochs:
+		return errors.New("the group has been promoted too often; restore its volumes into a new group")
+	case !force && g.Config().Vacancy == nil:
+		return errors.New("its primary has not stepped down; run switchover there, or promote --force here if that site is lost")
+	}
+	return nil
+}
+
+// Demote makes this site a mirror. With force, writes that may exist only here are
+// kept as a diverged point, and it reports whether there were any.
+func (s *Site) Demote(ctx context.Context, name string, force bool) (kept bool, err error) {
+	err = s.command(ctx, name, func(m *member, g *group) error {
+		switch successor := g.Config().Successor; {
+		case g.primary != nil && !force:
+			return s.stepDown(ctx, m, g, wire.StepDown, g.streamingMirrors())
+		case g.primary != nil:
+			kept = true
+			g.Freeze(true)
+			defer g.Freeze(false)
+			if _, err := g.Seal(); err != nil {
+				return err
+			}
+			return m.becomeMirror(g, kept)
+		case g.Config().Role == store.Mirror:
+			kept = force && g.Head().Position.Point > 0
+		case !successor.Includes(g.Head().Position):
+			if kept = true; !force {
+				return fmt.Errorf("this site has writes after point %d that the new primary lacks; demote --force keeps them for restore --at diverged",
+					timeline.Common(*successor, g.Head().Position))
+			}
+		}
+		return g.replica.Alone(func() error { return m.becomeMirror(g, kept) })
+	})
+	if err != nil {
+		return false, err
+	}
+	if m, err := s.find(name); err == nil {
+		_, _ = m.get(ctx) // status tells if it fails
+	}
+	return kept, nil
+}
+
+func (m *member) becomeMirror(g *group, keep bool) error {
+	if keep {
+		if err := g.KeepDiverged(); err != nil {
+			return err
+		}
+	}
+	m.log.Info("demoted", "point", g.Head().Position.Point)
+	return g.Configure(func(c *store.Config) { c.Role, c.Mirrors, c.Successor = store.Mirror, nil, nil })
+}
+
+func (g *group) streamingMirrors() (addresses []string) {
+	var r report.Group
+	g.primary.Report(&r)
+	for _, mirror := range r.Mirrors {
+		if mirror.State == report.Streaming {
+			addresses = append(addresses, mirror.Address)
+		}
+	}
+	return addresses
+}
+
+// Switchover swaps roles with a mirror, and loses nothing.
+func (s *Site) Switchover(ctx context.Context, name, to string) error {
+	return s.command(ctx, name, func(m *member, g *group) error {
+		if err := g.requirePrimary(); err != nil {
+			return err
+		}
+		heir, err := findMirror(g.Config().Mirrors, to)
+		if err != nil {
+			return err
+		}
+		if s.listen == "" {
+			return errors.New("this site could not be a mirror afterwards; restart its daemon with --listen")
+		}
+		if err := g.primary.AwaitStreaming(ctx, heir); err != nil {
+			return err
+		}
+		return s.stepDown(ctx, m, g, wire.HandOver, []string{heir})
+	})
+}
+
+// stepDown gives up the primary's role once the heirs have every write, and only
+// then tells them. A crash in between leaves two mirrors, never two primaries.
+func (s *Site) stepDown(ctx context.Context, m *member, g *group, intent wire.Intent, heirs []string) error {
+	if len(heirs) == 0 {
+		return errors.New("no mirror is streaming, so the newest writes may exist only here; demote --force keeps them for restore --at diverged")
+	}
+	drain := func() error {
+		ctx, cancel := context.WithTimeoutCause(ctx, drainLimit, fmt.Errorf("nothing has changed, as the last writes took over %v", drainLimit))
+		defer cancel()
+		_, err := g.primary.Wait(ctx, heirs...)
+		return err
+	}
+	if err := drain(); err != nil { // most of the backlog goes while writers carry on
+		return err
+	}
+	g.Freeze(true)
+	defer g.Freeze(false)
+	if err := drain(); err != nil {
+		return err
+	}
+	config := g.Config()
+	hello := wire.Hello{Intent: intent, Group: g.Identity(), Position: g.Head().Position, Settings: config.Settings, Listen: s.listen}
+	if err := m.becomeMirror(g, false); err != nil {
+		return err
+	}
+	var failures error
+	for _, heir := range heirs {
+		hello.Address, hello.Mirrors = heir, slices.DeleteFunc(slices.Clone(config.Mirrors), func(other string) bool { return other == heir })
+		if err := s.links.Tell(s.ctx, hello); err != nil {
+			failures = errors.Join(failures, fmt.Errorf(
+				"this site is a mirror now, and %s has every write, but did not answer: %w; unless status there says primary, run promote --force there", heir, err))
+		}
+	}
+	return failures
+}

@@ -1,0 +1,147 @@
+// Package site is all the groups in one state folder, in whichever roles, and the
+// commands on them. It reaches the disk and the network only through its options,
+// so a simulation can run it whole.
+package site
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net"
+	"slices"
+	"sync"
+
+	"rmirror/backupd"
+	"rmirror/internal/backlog"
+	"rmirror/internal/disk"
+	"rmirror/internal/effort"
+	"rmirror/internal/feed"
+	"rmirror/internal/monitor"
+	"rmirror/internal/report"
+	"rmirror/internal/store"
+	"rmirror/internal/timeline"
+	"rmirror/transport"
+)
+
+// MaxGroups bounds the groups of a site, and MaxMirrors the mirrors of a group.
+const (
+	MaxGroups  = 4096
+	MaxMirrors = 16
+)
+
+// Limits bounds what a site uses.
+type Limits struct {
+	Store store.Limits
+	// SpoolMemory bounds the encoded batches in memory, and IndexBytes the delta index.
+	SpoolMemory int64
+	IndexBytes  int
+	StepBytes   int64
+}
+
+// DefaultLimits returns the limits of a daemon.
+func DefaultLimits() Limits {
+	return Limits{Store: store.DefaultLimits(), SpoolMemory: 32 << 20, IndexBytes: 16 << 20, StepBytes: 1 << 20}
+}
+
+// Options says what a site runs on.
+type Options struct {
+	FS  disk.FS
+	Dir string
+	Key transport.Key
+	// Listener, unless nil, brings primaries. The site closes it.
+	Listener net.Listener
+	Dial     func(ctx context.Context, address string) (net.Conn, error)
+	Threads  int
+	Limits   Limits
+	Log      *slog.Logger
+}
+
+// Site is an open site. It is safe for concurrent use.
+type Site struct {
+	folders folders
+	listen  string
+	log     *slog.Logger
+	stores  *store.Site
+	links   *feed.Site
+	spools  *backlog.Site
+	coders  *effort.Site
+
+	ctx     context.Context
+	stop    context.CancelCauseFunc
+	serving sync.WaitGroup
+
+	changing monitor.Turn // to create or remove a group
+	mu       sync.Mutex
+	members  map[string]*member
+}
+
+// Open starts a site. Its groups open in the background, and calls on one wait for that.
+func Open(o Options) (*Site, error) {
+	s := &Site{
+		folders: folders{o.FS, o.Dir}, log: o.Log,
+		stores:   &store.Site{FS: o.FS, Limits: o.Limits.Store},
+		links:    &feed.Site{ID: timeline.NewID(), Key: o.Key, Dial: o.Dial, Threads: o.Threads, StepBytes: o.Limits.StepBytes},
+		spools:   &backlog.Site{FS: o.FS, Memory: o.Limits.SpoolMemory},
+		coders:   effort.NewSite(o.Limits.IndexBytes),
+		changing: monitor.NewTurn(), members: map[string]*member{},
+	}
+	names, err := s.folders.recover()
+	if err != nil {
+		return nil, err
+	}
+	s.ctx, s.stop = context.WithCancelCause(context.Background())
+	if o.Listener != nil {
+		s.listen = o.Listener.Addr().String()
+	}
+	for _, name := range names {
+		s.start(name)
+	}
+	if o.Listener != nil {
+		s.serving.Go(func() { backupd.Serve(s.ctx, o.Listener, o.Key, o.Log, s.receive) })
+	}
+	return s, nil
+}
+
+// Close stops the site, and leaves its groups with little to replay.
+func (s *Site) Close() {
+	s.stop(store.ErrClosed)
+	s.serving.Wait()
+	s.changing.Take()
+	defer s.changing.Done()
+	for _, m := range s.all() {
+		m.stopped.Wait()
+	}
+}
+
+func (s *Site) all() []*member {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	members := make([]*member, 0, len(s.members))
+	for _, name := range slices.Sorted(maps.Keys(s.members)) {
+		members = append(members, s.members[name])
+	}
+	return members
+}
+
+func (s *Site) find(name string) (*member, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if m := s.members[name]; m != nil {
+		return m, nil
+	}
+	return nil, errNoGroup(name)
+}
+
+func errNoGroup(name string) error {
+	return fmt.Errorf("there is no group named %.80q on this site; vgs lists them", name)
+}
+
+// Status describes every group.
+func (s *Site) Status(ctx context.Context) report.Status {
+	status := report.Status{Groups: []report.Group{}}
+	for _, m := range s.all() {
+		status.Groups = append(status.Groups, m.report(ctx))
+	}
+	return status
+}

@@ -1,0 +1,102 @@
+package store
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"rmirror/internal/block"
+	"rmirror/internal/disk"
+	"rmirror/internal/monitor"
+)
+
+// pause waits before another try on a full disk.
+func (s *Store) pause() error { return monitor.Sleep(s.ctx, 200*time.Millisecond) }
+
+// applyLoop writes released batches to the images. On a full disk it keeps trying.
+func (s *Store) applyLoop() {
+	q := &s.queue
+	for {
+		s.mu.Lock()
+		err := s.mu.Await(s.ctx, func() bool { return q.applied.serial < q.released.serial })
+		batches, snapshots := slices.Clone(q.between(0, q.released.serial)), slices.Clone(s.snapshots)
+		var doomed []block.VolumeID
+		if q.applyErr != nil {
+			doomed = s.doomed()
+		}
+		s.mu.Unlock()
+		if err != nil {
+			return
+		}
+		if err = s.apply(batches, snapshots, doomed); disk.IsFull(err) {
+			s.mu.Update(func() { q.applyErr = fmt.Errorf("the disk is full: %w", err) })
+			err = s.pause()
+		}
+		if err != nil {
+			_ = s.Fail(err)
+			return
+		}
+	}
+}
+
+// doomed lists our own images that nothing will read again, as their removal is
+// released. Emptying them early is the way out of a full disk. The caller holds s.mu.
+func (s *Store) doomed() (ids []block.VolumeID) {
+	for _, id := range s.images.IDs() {
+		_, inUse := s.queue.sealed.Layout.ByID(id)
+		_, adopted := s.saved.Adopted[id]
+		if at, removed := s.removed[id]; removed && at <= s.queue.released.serial && !inUse && !adopted && !s.needs(id) {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}
+
+func (s *Store) apply(batches []*Sealed, snapshots []*Snapshot, doomed []block.VolumeID) error {
+	for _, id := range doomed {
+		if err := s.images.Zero(block.Span(id, 0, block.MaxVolumeSize)); err != nil {
+			return err
+		}
+	}
+	// Kept snapshots are older than every pending batch, so one sync serves them all.
+	for _, snapshot := range snapshots {
+		if snapshot.Reason != temporary {
+			if err := snapshot.preserve(batches...); err != nil {
+				return fmt.Errorf("keeping point %d: %w", snapshot.Position.Point, err)
+			}
+		}
+	}
+	for _, b := range batches {
+		for _, snapshot := range snapshots {
+			if snapshot.Reason == temporary && snapshot.serial < b.after.serial {
+				if err := snapshot.preserve(b); err != nil {
+					snapshot.abandon(err) // a reader must not cost the writers their disk
+				}
+			}
+		}
+		if err := s.writeImages(b, doomed); err != nil {
+			return err
+		}
+		s.mu.Update(s.queue.pop)
+	}
+	return nil
+}
+
+func (s *Store) writeImages(b *Sealed, doomed []block.VolumeID) error {
+	for _, e := range b.Zeroed {
+		if err := s.images.Zero(e); err != nil {
+			return err
+		}
+	}
+	var pieces [][]byte
+	for _, e := range b.Written {
+		if slices.Contains(doomed, e.Start.Volume()) {
+			continue
+		}
+		pieces = slices.AppendSeq(pieces[:0], b.Data(e))
+		if err := s.images.Write(e, pieces...); err != nil {
+			return err
+		}
+	}
+	return nil
+}

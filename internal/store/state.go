@@ -1,0 +1,148 @@
+package store
+
+import (
+	"maps"
+	"path/filepath"
+	"slices"
+
+	"rmirror/internal/block"
+	"rmirror/internal/disk"
+	"rmirror/internal/image"
+	"rmirror/internal/journal"
+	"rmirror/internal/settings"
+	"rmirror/internal/timeline"
+)
+
+// Version is the version of the state file, and so of the group's folder.
+const Version = 1
+
+// The names in a group's folder.
+const (
+	stateName     = "state"
+	journalName   = "journal"
+	volumesName   = "volumes"
+	snapshotsName = "snapshots"
+)
+
+// Role is a site's part in one group.
+type Role string
+
+// The roles. A fenced site was the primary, and has learnt of a newer one.
+const (
+	Primary Role = "primary"
+	Mirror  Role = "mirror"
+	Fenced  Role = "fenced"
+)
+
+// Identity is the same on every site of a group, for ever.
+type Identity struct {
+	Name string      `json:"name"`
+	ID   timeline.ID `json:"id"`
+}
+
+// Config is what commands change, as opposed to what batches change.
+type Config struct {
+	Role Role `json:"role"`
+	// Term is the highest that this site has heard of.
+	Term timeline.Term `json:"term"`
+	// Epoch is the one that a primary writes.
+	Epoch    timeline.Epoch    `json:"epoch,omitzero"`
+	Settings settings.Settings `json:"settings"`
+	Mirrors  []string          `json:"mirrors,omitempty"`
+	// Successor is where the site stood that fenced this one.
+	Successor *timeline.Position `json:"successor,omitempty"`
+	// Vacancy is set while the group's primary has stepped down at this site's point.
+	Vacancy *Vacancy `json:"vacancy,omitempty"`
+}
+
+// Vacancy is what a primary leaves to its successor.
+type Vacancy struct {
+	Mirrors []string `json:"mirrors,omitempty"`
+}
+
+// State is one state of the whole group.
+type State struct {
+	Position timeline.Position `json:"position"`
+	Layout   block.Layout      `json:"layout"`
+}
+
+// saved is the content of the state file.
+type saved struct {
+	Identity Identity `json:"identity"`
+	Config   Config   `json:"config"`
+	// Checkpoint is what the images hold durably. The journal has the rest, from Replay on.
+	Checkpoint State                             `json:"checkpoint"`
+	Replay     journal.Position                  `json:"replay"`
+	Adopted    map[block.VolumeID]image.Adoption `json:"adopted,omitempty"`
+	Kept       []kept                            `json:"kept,omitempty"`
+}
+
+func stateFile(fsys disk.FS, dir string) disk.StateFile[saved] {
+	return disk.StateFile[saved]{FS: fsys, Path: filepath.Join(dir, stateName), Version: Version}
+}
+
+// Create fills an empty folder with a group at point 0, durably.
+func Create(fsys disk.FS, dir string, identity Identity, config Config, limits Limits) error {
+	for _, name := range []string{volumesName, snapshotsName} {
+		if err := fsys.Mkdir(filepath.Join(dir, name)); err != nil {
+			return err
+		}
+	}
+	start, err := journal.Create(fsys, filepath.Join(dir, journalName), limits.JournalBytes)
+	if err != nil {
+		return err
+	}
+	file := stateFile(fsys, dir)
+	return file.Save(saved{Identity: identity, Config: config, Replay: start})
+}
+
+// Peek returns the identity and configuration of a group that is not open.
+func Peek(fsys disk.FS, dir string) (Identity, Config, error) {
+	file := stateFile(fsys, dir)
+	content, err := file.Load()
+	return content.Identity, content.Config, err
+}
+
+// current returns the state file's content, which must not be changed.
+func (s *Store) current() saved {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.saved
+}
+
+// save changes the state file. The caller holds s.files.
+func (s *Store) save(change func(*saved)) error {
+	next := s.current()
+	next.Adopted, next.Kept, next.Config.Mirrors = maps.Clone(next.Adopted), slices.Clone(next.Kept), slices.Clone(next.Config.Mirrors)
+	change(&next)
+	if err := s.Err(); err != nil {
+		return err
+	}
+	if err := s.file.Save(next); err != nil {
+		return s.failUnlessFull(err)
+	}
+	s.mu.Update(func() { s.saved = next })
+	return nil
+}
+
+// Identity returns the group's identity.
+func (s *Store) Identity() Identity { return s.current().Identity }
+
+// Config returns the group's configuration, which must not be changed.
+func (s *Store) Config() Config { return s.current().Config }
+
+// Adopted returns the path that a volume was adopted from, or "".
+func (s *Store) Adopted(id block.VolumeID) string { return s.current().Adopted[id].Path }
+
+// Configure changes the configuration durably. A change of role ends the store, with
+// ErrClosed, and needs every write sealed and durable.
+func (s *Store) Configure(change func(*Config)) error {
+	s.files.Take()
+	defer s.files.Done()
+	role := s.Config().Role
+	err := s.save(func(next *saved) { change(&next.Config) })
+	if s.Config().Role != role {
+		s.end(ErrClosed)
+	}
+	return err
+}

@@ -1,0 +1,209 @@
+// Package store is one group on one site's disk, in either role.
+//
+// A change travels through these stages, in order:
+//
+//	open       Write journals it and copies it into the open batch   (primary only)
+//	sealed     the batch has its point; on a mirror, Append starts here
+//	durable    Commit has synced its records
+//	released   whoever needed the state before it is done with that
+//	applied    the applier has written it to the images, and freed its memory
+//	checkpoint the images are synced, and its records are trimmed
+//
+// Until a batch is applied, reads see it over the images.
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"rmirror/batch"
+	"rmirror/internal/block"
+	"rmirror/internal/disk"
+	"rmirror/internal/image"
+	"rmirror/internal/journal"
+	"rmirror/internal/monitor"
+)
+
+// ErrClosed is why a store that did not fail has ended.
+var ErrClosed = errors.New("the group is closed")
+
+// Limits bounds what a group uses.
+type Limits struct {
+	// JournalBytes is a new journal's size: more than twice the largest batch.
+	JournalBytes int64
+	// BatchBytes is the size at which a batch is sealed early.
+	BatchBytes int64
+	// GroupMemory and SiteMemory bound the batches that wait to be applied.
+	GroupMemory, SiteMemory int64
+	// CheckpointEvery is how long applied batches stay in a journal with room to spare.
+	CheckpointEvery time.Duration
+}
+
+// DefaultLimits returns the limits of a daemon.
+func DefaultLimits() Limits {
+	return Limits{JournalBytes: 256 << 20, BatchBytes: 4 << 20, GroupMemory: 32 << 20, SiteMemory: 64 << 20, CheckpointEvery: 5 * time.Second}
+}
+
+// maxPending bounds the batches that a read looks through.
+const maxPending = 64
+
+// Site is what the stores of one site share.
+type Site struct {
+	FS     disk.FS
+	Limits Limits
+
+	memory atomic.Int64
+}
+
+// serial counts the batches since the store was opened. Points do not, since the
+// steps of a catch-up have none.
+type serial uint64
+
+// stage is how far batches have come at one stage.
+type stage struct {
+	serial serial
+	State
+	end journal.Position
+}
+
+// Sealed is a batch that no longer changes. Its data is valid until it is released.
+type Sealed struct {
+	*batch.Batch
+	Written, Zeroed []block.Extent
+	// Before is the layout that the batch is applied to.
+	Before block.Layout
+	// Opened is when its first change arrived, and Requests how many it holds.
+	Opened   time.Time
+	Requests int
+	// Received is the data of its writes, before later ones replaced earlier ones.
+	Received int64
+	// Replayed says that it comes from the journal of an earlier run. The images
+	// may hold parts of it already, so the state before it cannot be read.
+	Replayed bool
+
+	after stage
+}
+
+// State returns the state after the batch.
+func (b *Sealed) State() State { return b.after.State }
+
+// Store is an open group. It is safe for concurrent use.
+//
+// Turns are taken in the order checkpointing, appending, files; mu comes last.
+// An error that leaves the disk's content in doubt ends the store. Opening it
+// again replays the journal.
+type Store struct {
+	site    *Site
+	dir     string
+	journal *journal.Journal
+	images  *image.Folder
+
+	ctx     context.Context
+	end     context.CancelCauseFunc
+	workers sync.WaitGroup
+
+	checkpointing    monitor.Turn
+	beforeCheckpoint func(State) error
+	appending        monitor.Turn // orders the journal; needed, with mu, to change the open batch
+	files            monitor.Turn // for the state file, and for adding and removing images
+	file             disk.StateFile[saved]
+
+	mu        monitor.Monitor
+	saved     saved
+	queue     queue
+	snapshots []*Snapshot
+	removed   map[block.VolumeID]serial // volumes, by the batch that removed them
+}
+
+// Context ends when the store does.
+func (s *Store) Context() context.Context { return s.ctx }
+
+// Err returns why the store has ended, if it has.
+func (s *Store) Err() error { return context.Cause(s.ctx) }
+
+// Fail ends the store, and returns the reason for its end.
+func (s *Store) Fail(err error) error {
+	s.end(err)
+	return s.Err()
+}
+
+func (s *Store) failUnlessFull(err error) error {
+	if err == nil || disk.IsFull(err) {
+		return err
+	}
+	return s.Fail(err)
+}
+
+// Dir returns the group's folder.
+func (s *Store) Dir() string { return s.dir }
+
+// Head returns the state after the last sealed batch.
+func (s *Store) Head() State {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.queue.sealed.State
+}
+
+// Durable returns the state after the last synced batch.
+func (s *Store) Durable() State {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.queue.durable.State
+}
+
+// Stalled returns why batches cannot reach the images for now: the disk is full.
+func (s *Store) Stalled() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.queue.stalled()
+}
+
+// Flush makes every write that has returned survive power loss.
+func (s *Store) Flush() error {
+	if err := s.Err(); err != nil {
+		return err
+	}
+	if err := s.journal.Sync(); err != nil {
+		return s.Fail(fmt.Errorf("syncing the journal: %w", err))
+	}
+	return nil
+}
+
+// Commit makes the sealed batches durable. Only a primary has someone to wait
+// for, so elsewhere it also releases them.
+func (s *Store) Commit() error {
+	s.mu.Lock()
+	sealed := s.queue.sealed
+	s.mu.Unlock()
+	if err := s.Flush(); err != nil {
+		return err
+	}
+	if err := s.journal.Vouch(); err != nil {
+		return s.Fail(err)
+	}
+	s.mu.Update(func() { s.queue.commit(sealed) })
+	return nil
+}
+
+// Close ends the store, unless it has ended, and frees what it holds. It syncs nothing.
+func (s *Store) Close() {
+	s.end(ErrClosed)
+	s.workers.Wait()
+	s.appending.Take()
+	defer s.appending.Done()
+	s.mu.Lock()
+	s.queue.discard()
+	snapshots := s.snapshots
+	s.mu.Unlock()
+	for _, snapshot := range snapshots {
+		snapshot.layer.Close()
+	}
+	s.images.Close()
+	if s.journal != nil {
+		s.journal.Close()
+	}
+}

@@ -1,0 +1,189 @@
+// Package wire defines the messages that a primary and a mirror exchange on a link.
+//
+//	primary                      mirror
+//	Hello          ───────────►
+//	               ◄───────────  Welcome, or Refusal
+//	Batch ...      ───────────►
+//	               ◄───────────  Ack, for one or more, once they are durable
+//	Pin, Question  ───────────►
+//	               ◄───────────  Answer
+//	Settings       ───────────►
+//	               ◄───────────  Refusal, at any time, and last
+//
+// Rare messages are JSON, to which later versions may add fields.
+package wire
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"fmt"
+	"math"
+	"time"
+
+	"rmirror/internal/block"
+	"rmirror/internal/codec"
+	"rmirror/internal/settings"
+	"rmirror/internal/store"
+	"rmirror/internal/timeline"
+	"rmirror/transport"
+)
+
+// The kinds of message.
+const (
+	KindHello transport.Kind = iota + 1
+	KindWelcome
+	KindRefusal
+	KindSettings
+	KindBatch // the output of batch.Encode
+	KindAck
+	KindPin
+	KindQuestion // a digest.Question about the pinned point, or if there is none the images
+	KindAnswer
+)
+
+// MaxControl bounds every message but a batch.
+const MaxControl = 2 << 20
+
+// Intent is what a primary connects for.
+type Intent string
+
+const (
+	// Feed keeps the mirror up to date.
+	Feed Intent = "feed"
+	// StepDown says that the primary has become a mirror, at Hello.Position.
+	StepDown Intent = "step-down"
+	// HandOver is StepDown, and promotes the mirror.
+	HandOver Intent = "hand-over"
+)
+
+// Hello opens a link.
+type Hello struct {
+	Intent Intent `json:"intent"`
+	// Site tells one running daemon from another.
+	Site     timeline.ID       `json:"site"`
+	Group    store.Identity    `json:"group"`
+	Position timeline.Position `json:"position"`
+	Settings settings.Settings `json:"settings"`
+	// Address is what the primary calls the mirror.
+	Address string `json:"address"`
+	// Listen is where a primary that hands over listens, and Mirrors are its others.
+	Listen  string   `json:"listen,omitempty"`
+	Mirrors []string `json:"mirrors,omitempty"`
+}
+
+// Term returns the term of the primary that says hello.
+func (h Hello) Term() timeline.Term { return h.Position.Lineage.Current().Term }
+
+// Welcome accepts a Hello, and says where the mirror durably stands.
+type Welcome struct {
+	Site timeline.ID `json:"site"`
+	store.State
+	// Surrendered says that the mirror's point is kept as diverged, and may be overwritten.
+	Surrendered bool `json:"surrendered,omitempty"`
+}
+
+// Cause classifies a refusal.
+type Cause string
+
+const (
+	// Failed is a problem at the mirror, which may pass.
+	Failed Cause = "failed"
+	// Diverged means that the other site has writes of its own, or is no mirror.
+	Diverged Cause = "diverged"
+	// Superseded means that there is a newer primary.
+	Superseded Cause = "superseded"
+	// Mismatch means that a batch was rebuilt wrongly from the mirror's own blocks.
+	Mismatch Cause = "mismatch"
+)
+
+// Refusal ends a link.
+type Refusal struct {
+	Cause  Cause  `json:"cause"`
+	Reason string `json:"reason"`
+	// Term and Position, with Superseded, are the refusing site's.
+	Term     timeline.Term     `json:"term,omitempty"`
+	Position timeline.Position `json:"position,omitzero"`
+	// Suspects, with Mismatch, are the blocks that the batch read, in codec's form.
+	Suspects []byte `json:"suspects,omitempty"`
+}
+
+func (r *Refusal) Error() string { return r.Reason }
+
+// Refuse returns a refusal.
+func Refuse(cause Cause, format string, args ...any) *Refusal {
+	return &Refusal{Cause: cause, Reason: fmt.Sprintf(format, args...)}
+}
+
+// SuspectExtents returns the extents in Suspects, or none if they are malformed.
+func (r *Refusal) SuspectExtents() []block.Extent {
+	return codec.NewReader(r.Suspects).Extents(1 << 16)
+}
+
+// Pin asks the mirror to hold a point still, now or when it gets there. Point 0 lets go.
+type Pin struct {
+	Point timeline.Point `json:"point"`
+}
+
+// Control is a message in JSON.
+type Control interface {
+	Hello | Welcome | Refusal | Pin | settings.Settings
+}
+
+// Send sends a message in JSON.
+func Send[T Control](conn *transport.Conn, kind transport.Kind, message T) error {
+	body, err := json.Marshal(message)
+	if err != nil {
+		return err
+	}
+	return conn.Send(kind, body)
+}
+
+// Parse reads a message in JSON.
+func Parse[T Control](body []byte) (message T, err error) {
+	if err := json.Unmarshal(body, &message); err != nil {
+		return message, fmt.Errorf("%w: %w", codec.ErrMalformed, err)
+	}
+	return message, nil
+}
+
+// Unexpected returns the refusal that a message carries, or else an error that names it.
+func Unexpected(message transport.Message) error {
+	if message.Kind != KindRefusal {
+		return fmt.Errorf("%w: a message of kind %d is out of place", codec.ErrMalformed, message.Kind)
+	}
+	refusal, err := Parse[Refusal](message.Body)
+	if err != nil {
+		return err
+	}
+	return &refusal
+}
+
+// Ack says that more batches are durable, in the order in which they were sent.
+// It is three varints, with the times in microseconds.
+type Ack struct {
+	Batches int
+	// Stage is the mirror's time for one of them, from its first byte to this reply.
+	Stage time.Duration
+	// Receiving is the time that their bytes took to arrive, in all.
+	Receiving time.Duration
+}
+
+// Append writes the ack.
+func (a Ack) Append(out []byte) []byte {
+	for _, field := range []int64{int64(a.Batches), a.Stage.Microseconds(), a.Receiving.Microseconds()} {
+		out = binary.AppendUvarint(out, uint64(field))
+	}
+	return out
+}
+
+// ParseAck reads what Append wrote.
+func ParseAck(body []byte) (Ack, error) {
+	const longest = math.MaxInt64 / int(time.Microsecond)
+	r := codec.NewReader(body)
+	ack := Ack{
+		Batches:   r.Count(math.MaxInt32),
+		Stage:     time.Duration(r.Count(longest)) * time.Microsecond,
+		Receiving: time.Duration(r.Count(longest)) * time.Microsecond,
+	}
+	return ack, r.Finish()
+}
