@@ -23,13 +23,13 @@ type encoder struct {
 	threads int
 	warmer  *effort.Warmer
 
-	mu         sync.Mutex
-	settings   settings.Settings
-	controller *pipeline.Controller
-	chooser    effort.Chooser
-	last       effort.Effort
-	lastTook   time.Duration
-	saved      int64
+	mu             sync.Mutex
+	settings       settings.Settings
+	controller     *pipeline.Controller
+	chooser        effort.Chooser
+	last           effort.Effort
+	lastTook       time.Duration
+	encoded, saved int64
 }
 
 func newEncoder(g *Group, site *effort.Site, threads int) *encoder {
@@ -148,6 +148,7 @@ func (e *encoder) encode(sealed *store.Sealed, links effort.Links) ([]byte, erro
 		return nil, err
 	}
 	e.mu.Lock()
+	e.encoded += int64(len(*scratch))
 	e.saved += max(0, sealed.Received-int64(len(*scratch)))
 	e.mu.Unlock()
 	return bytes.Clone(*scratch), nil
@@ -192,5 +193,5 @@ func (e *encoder) report(into *report.Group) {
 	if e.settings.Batching == settings.Adaptive {
 		into.IntervalMillis = e.controller.Interval().Seconds() * 1000
 	}
-	into.SavedBytes, into.Effort = e.saved, e.last.String()
+	into.EncodedBytes, into.SavedBytes, into.Effort = e.encoded, e.saved, e.last.String()
 }

@@ -32,8 +32,9 @@ type Server struct {
 
 	ctx  context.Context // ends at Close
 	stop context.CancelFunc
-	// mu keeps running from growing once ctx has ended.
+	// mu guards clients, and keeps running from growing once ctx has ended.
 	mu      sync.Mutex
+	clients map[string]int // by export
 	running sync.WaitGroup
 	freed   sync.Once
 }
@@ -48,6 +49,7 @@ func NewServer(catalog Catalog, log *slog.Logger) *Server {
 		handshakeTimeout: handshakeTimeout,
 		slots:            make(chan struct{}, maxConnections),
 		complaints:       rate.Sometimes{First: 10, Interval: 10 * time.Second},
+		clients:          map[string]int{},
 		ctx:              ctx,
 		stop:             stop,
 	}
@@ -136,7 +138,24 @@ func (s *Server) serveClient(socket net.Conn) error {
 		socket.Close()
 		return err
 	}
+	s.count(h.exportName, 1)
+	defer s.count(h.exportName, -1)
 	return transmit(s.ctx, socket, h.export, h.agreed, s.memory, s.log.With("export", h.exportName))
+}
+
+func (s *Server) count(export string, change int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.clients[export] += change; s.clients[export] == 0 {
+		delete(s.clients, export)
+	}
+}
+
+// Clients returns the number of accepted connections that use an export.
+func (s *Server) Clients(export string) int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.clients[export]
 }
 
 // ended logs why a connection ended, unless that is routine.

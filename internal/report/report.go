@@ -3,16 +3,21 @@
 package report
 
 import (
+	"fmt"
 	"time"
 
 	"rmirror/internal/settings"
 	"rmirror/internal/store"
 	"rmirror/internal/timeline"
+	"rmirror/internal/units"
 )
 
 // Status describes a site.
 type Status struct {
 	Groups []Group `json:"groups"`
+	// Listen and NBD are the TCP addresses on which it accepts primaries and NBD clients.
+	Listen string `json:"listen,omitempty"`
+	NBD    string `json:"nbd,omitempty"`
 }
 
 // Group describes one group on one site.
@@ -27,9 +32,10 @@ type Group struct {
 	Path    string `json:"path"`
 
 	IntervalMillis float64 `json:"interval_ms"`
-	// The counters start with the daemon. SavedBytes is what coalescing, deltas and
-	// compression took off WrittenBytes.
+	// The counters start with the daemon. EncodedBytes is the size of the streamed
+	// batches, and SavedBytes what coalescing, deltas and compression took off them.
 	WrittenBytes int64 `json:"written_bytes"`
+	EncodedBytes int64 `json:"encoded_bytes"`
 	SavedBytes   int64 `json:"saved_bytes"`
 	// Effort is the encoding that the last batch got, such as "deep+zstd".
 	Effort string `json:"effort,omitempty"`
@@ -101,9 +107,35 @@ type CatchUp struct {
 	SecondsLeft float64 `json:"seconds_left,omitempty"`
 }
 
-// MissesRPO reports whether a mirror's lag is past the group's RPO, or must soon be.
-func (g Group) MissesRPO(m Mirror) bool {
-	return m.LagSeconds > g.Settings.RPO.Seconds() || m.State == Diverged || m.State == Failed
+// SizeBytes returns the size of all the group's volumes.
+func (g Group) SizeBytes() (total int64) {
+	for _, v := range g.Volumes {
+		total += v.SizeBytes
+	}
+	return total
+}
+
+// Alarms lists what an administrator must look at. A mirror that is merely away is
+// not among them until it lacks a write that is older than the RPO.
+func (g Group) Alarms() (alarms []string) {
+	if g.Problem != "" {
+		alarms = append(alarms, g.Problem)
+	}
+	if g.Role == store.Fenced {
+		alarms = append(alarms, "another site has been promoted, so this one takes no writes; run demote here")
+	}
+	for _, m := range g.Mirrors {
+		switch mirror := "the mirror at " + m.Address; {
+		case m.LagSeconds > g.Settings.RPO.Seconds():
+			alarms = append(alarms, fmt.Sprintf("%s is %s behind, past the RPO of %v", mirror, units.Seconds(m.LagSeconds), g.Settings.RPO))
+		case m.State == Diverged || m.State == Failed:
+			alarms = append(alarms, fmt.Sprintf("%s has %s", mirror, m.State))
+		}
+		if m.Damage != "" {
+			alarms = append(alarms, fmt.Sprintf("the mirror at %s is damaged: %s", m.Address, m.Damage))
+		}
+	}
+	return alarms
 }
 
 // Verification is the result of comparing a group with one mirror.

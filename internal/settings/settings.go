@@ -43,6 +43,14 @@ const (
 	DeltaDeep Delta = "deep"
 )
 
+var (
+	whenBehinds = []WhenBehind{Lag, Throttle}
+	batchings   = []Batching{Adaptive, BestEffort}
+	modes       = []pipeline.Mode{pipeline.Serial, pipeline.Fine, pipeline.Threaded, pipeline.Hybrid}
+	compressors = []Compress{CompressAuto, CompressNone, CompressLZ4, CompressZstd}
+	deltas      = []Delta{DeltaAuto, DeltaOff, DeltaXOR, DeltaDeep}
+)
+
 // Settings is a group's tuning. Mirrors keep a copy, for the day they are promoted.
 type Settings struct {
 	RPO        time.Duration `json:"rpo_ns"`
@@ -95,11 +103,8 @@ func (s Settings) Check() error {
 		require(s.BandwidthLimit == 0 || s.BandwidthLimit >= 1<<10 && s.BandwidthLimit <= 1<<40, "--bwlimit must be between 1K and 1T a second, or none"),
 		require(s.MaxIOPS >= 0 && s.MaxIOPS <= 1e8, "--max-iops must be between 1 and 100000000, or 0 for no limit"),
 		require(s.SpoolSize >= 0 && s.SpoolSize <= 1<<40, "--spool-size must be at most 1T"),
-		oneOf("--when-behind", s.WhenBehind, Lag, Throttle),
-		oneOf("--batching", s.Batching, Adaptive, BestEffort),
-		oneOf("--pipeline", s.Pipeline, pipeline.Serial, pipeline.Fine, pipeline.Threaded, pipeline.Hybrid),
-		oneOf("--compress", s.Compress, CompressAuto, CompressNone, CompressLZ4, CompressZstd),
-		oneOf("--delta", s.Delta, DeltaAuto, DeltaOff, DeltaXOR, DeltaDeep),
+		oneOf(s.WhenBehind, whenBehinds), oneOf(s.Batching, batchings), oneOf(s.Pipeline, modes),
+		oneOf(s.Compress, compressors), oneOf(s.Delta, deltas),
 	)
 }
 
@@ -110,7 +115,7 @@ func require(holds bool, problem string) error {
 	return errors.New(problem)
 }
 
-func oneOf[T ~string](flag string, value T, choices ...T) error {
+func oneOf[T ~string](value T, choices []T) error {
 	if slices.Contains(choices, value) {
 		return nil
 	}
@@ -118,5 +123,5 @@ func oneOf[T ~string](flag string, value T, choices ...T) error {
 	for i, choice := range choices {
 		names[i] = string(choice)
 	}
-	return fmt.Errorf("%s must be one of %s, not %.40q", flag, strings.Join(names, ", "), value)
+	return fmt.Errorf("%.40q is not one of %s", value, strings.Join(names, ", "))
 }

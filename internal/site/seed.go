@@ -1,6 +1,8 @@
 package site
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -29,7 +31,7 @@ func (s *Site) seeder(group string) store.Seeder {
 }
 
 // Seed copies a file or device into a site's folder, as the seed of a volume.
-func Seed(fsys disk.FS, dir string, name Name, source string, progress func(report.Progress)) error {
+func Seed(ctx context.Context, fsys disk.FS, dir string, name Name, source string, progress func(report.Progress)) error {
 	from := image.NewFolder(fsys, "")
 	defer from.Close()
 	v, err := from.AdoptWhole(source)
@@ -49,7 +51,7 @@ func Seed(fsys disk.FS, dir string, name Name, source string, progress func(repo
 	defer to.Close()
 	err = readSparse(from, v, func(offset int64, data []byte) error {
 		progress(report.Progress{Done: offset, Total: v.Size})
-		return to.Write(offset, data)
+		return cmp.Or(context.Cause(ctx), to.Write(offset, data))
 	})
 	if err == nil {
 		err = to.Sync()

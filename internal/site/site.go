@@ -139,7 +139,7 @@ func errNoGroup(name string) error {
 
 // Status describes every group.
 func (s *Site) Status(ctx context.Context) report.Status {
-	status := report.Status{Groups: []report.Group{}}
+	status := report.Status{Groups: []report.Group{}, Listen: s.listen}
 	for _, m := range s.all() {
 		status.Groups = append(status.Groups, m.report(ctx))
 	}

@@ -1,0 +1,55 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+
+	"github.com/urfave/cli/v2"
+
+	"rmirror/internal/block"
+	"rmirror/internal/control"
+	"rmirror/internal/site"
+	"rmirror/internal/units"
+)
+
+var lvcreateCommand = &cli.Command{
+	Name:      "lvcreate",
+	Usage:     "create a thin volume, or mirror an existing file or device",
+	ArgsUsage: "VG",
+	Description: `An adopted file or device stays where it is. From then on, write to it only through rmirror.
+
+Examples:
+  rmirror lvcreate -n data -L 100G db
+  rmirror lvcreate -n data --adopt /dev/disk/by-id/wwn-0x5000c500a1b2c3d4 db`,
+	Flags: []cli.Flag{
+		&cli.StringFlag{Name: "name", Aliases: []string{"n"}, Usage: "the volume's `NAME`"},
+		&cli.StringFlag{Name: "size", Aliases: []string{"L"}, Usage: "its `SIZE`, such as 512M or 1.5g"},
+		&cli.StringFlag{Name: "adopt", Usage: "use the file or block device at `PATH`"},
+	},
+	Action: func(c *cli.Context) error {
+		if !c.IsSet("name") || c.IsSet("size") == c.IsSet("adopt") {
+			return misuse(c, "needs -n, and either -L or --adopt")
+		}
+		group, groupErr := groupArgument(c)
+		size, sizeErr := parsed(c, "size", parseVolumeSize)
+		path, pathErr := parsed(c, "adopt", absolutePath)
+		name := site.Name{Group: group, Volume: c.String("name")}
+		if err := cmp.Or(groupErr, usageError(block.CheckName(name.Volume)), sizeErr, pathErr); err != nil {
+			return err
+		}
+		if _, err := call(c, control.CreateVolume, control.VolumeChange{Name: name, Size: size, Adopt: path}); err != nil {
+			return err
+		}
+		say(c, "Created the volume %s.", name)
+		return nil
+	},
+}
+
+// parseVolumeSize rounds up to whole blocks, as LVM does to whole extents.
+func parseVolumeSize(text string) (int64, error) {
+	size, err := units.ParseSize(text)
+	if err == nil && (size == 0 || size > block.MaxVolumeSize) {
+		err = fmt.Errorf("the size must be more than 0 and at most %s", units.Size(block.MaxVolumeSize))
+	}
+	return block.RoundUp(size), err
+}

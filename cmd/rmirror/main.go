@@ -1,0 +1,93 @@
+// Command rmirror is a remote-mirror volume manager.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/urfave/cli/v2"
+)
+
+// The exit statuses.
+const (
+	exitFailed  = 1
+	exitUsage   = 2
+	exitProblem = 3
+)
+
+// exitError is an error with an exit status other than exitFailed.
+type exitError struct {
+	error
+	status int
+}
+
+func usageError(err error) error {
+	if err == nil {
+		return nil
+	}
+	return exitError{err, exitUsage}
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	app := newApp()
+	if err := app.RunContext(ctx, flagsFirst(app, os.Args)); err != nil {
+		fmt.Fprintln(os.Stderr, "rmirror:", printable(strings.ReplaceAll(err.Error(), "\n", "; ")))
+		if exit, special := errors.AsType[exitError](err); special {
+			os.Exit(exit.status)
+		}
+		os.Exit(exitFailed)
+	}
+}
+
+func newApp() *cli.App {
+	return &cli.App{
+		Name:    "rmirror",
+		Usage:   "mirror block volumes to another site",
+		Version: version(),
+		Flags:   []cli.Flag{dirFlag},
+		Commands: slices.Concat(
+			inCategory("Sites", demoCommand, keygenCommand, serveCommand, backupdCommand),
+			inCategory("Groups and volumes", vgcreateCommand, vgchangeCommand, vgremoveCommand,
+				lvcreateCommand, lvextendCommand, lvremoveCommand, attachCommand, detachCommand, seedCommand),
+			inCategory("Reports", vgsCommand, lvsCommand, statusCommand, planCommand),
+			inCategory("Recovery", waitCommand, verifyCommand, restoreCommand, switchoverCommand, promoteCommand, demoteCommand),
+		),
+		Description:               "To see it work, run: rmirror demo\nEach command's --help has an example.",
+		DisableSliceFlagSeparator: true,
+		OnUsageError:              onUsageError,
+		ExitErrHandler:            func(*cli.Context, error) {},
+		Action: func(c *cli.Context) error {
+			if c.NArg() == 0 {
+				return errors.Join(cli.ShowAppHelp(c), usageError(errors.New("name a command")))
+			}
+			return usageError(fmt.Errorf("there is no command %.40q; rmirror --help lists them", c.Args().First()))
+		},
+	}
+}
+
+func inCategory(category string, commands ...*cli.Command) []*cli.Command {
+	for _, command := range commands {
+		command.Category, command.OnUsageError, command.HideHelpCommand = category, onUsageError, true
+	}
+	return commands
+}
+
+func onUsageError(c *cli.Context, err error, _ bool) error {
+	return usageError(fmt.Errorf("%w; see %s --help", err, c.Command.HelpName))
+}
+
+func version() string {
+	if info, known := debug.ReadBuildInfo(); known {
+		return info.Main.Version
+	}
+	return "unknown"
+}

@@ -1,0 +1,30 @@
+package main
+
+import (
+	"github.com/urfave/cli/v2"
+
+	"rmirror/internal/control"
+)
+
+var promoteCommand = &cli.Command{
+	Name:      "promote",
+	Usage:     "make this mirror the primary",
+	ArgsUsage: "VG",
+	Description: `The group goes on from this site's newest point. An old primary that learns of it is
+fenced, and keeps whatever this site lacks.
+
+Example:
+  rmirror promote --force db`,
+	Flags: []cli.Flag{switchFlag("force", "although the primary has not stepped down"), jsonFlag},
+	Action: func(c *cli.Context) error {
+		name, err := groupArgument(c)
+		if err != nil {
+			return err
+		}
+		at, err := call(c, control.Promote, control.Group{Name: name, Force: c.Bool("force")})
+		if err != nil {
+			return err
+		}
+		return show(c, pointResult{at.Point}, func() { say(c, "This site is now the primary of %s, from %s.", name, describePoint(at)) })
+	},
+}

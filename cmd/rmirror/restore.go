@@ -1,0 +1,74 @@
+package main
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"rmirror/internal/control"
+	"rmirror/internal/daemon"
+	"rmirror/internal/image"
+	"rmirror/internal/report"
+	"rmirror/internal/timeline"
+	"rmirror/internal/units"
+)
+
+type restoreResult struct {
+	Point     timeline.Point `json:"point"`
+	PointTime time.Time      `json:"point_time"`
+	SizeBytes int64          `json:"size_bytes"`
+}
+
+var restoreCommand = &cli.Command{
+	Name:      "restore",
+	Usage:     "write a raw image of a volume",
+	ArgsUsage: "VG/LV",
+	Description: `Writes the newest point, while batches arrive or with the daemon stopped. The file is
+sparse, and appears only once it is whole.
+
+Examples:
+  rmirror restore -o data.img db/data
+  rmirror restore --at diverged -o lost.img db/data`,
+	Flags: []cli.Flag{
+		&cli.StringFlag{Name: "output", Aliases: []string{"o"}, Usage: "the `FILE` or block device to write"},
+		&cli.StringFlag{Name: "at", Usage: "the `POINT`: a sequence number, or diverged", DefaultText: "the newest"},
+		switchFlag("force", "overwrite the output if it exists", "f"),
+		jsonFlag,
+	},
+	Action: func(c *cli.Context) error {
+		if c.String("output") == "" {
+			return misuse(c, "needs -o")
+		}
+		name, nameErr := volumeArgument(c)
+		dir, dirErr := siteDir(c)
+		if err := cmp.Or(nameErr, dirErr); err != nil {
+			return err
+		}
+		out, err := image.NewOutput(c.String("output"), c.Bool("force"))
+		if err != nil {
+			return err
+		}
+		defer out.Discard()
+
+		update, done := progressBar("restoring")
+		var size int64
+		restored, err := daemon.Restore(c.Context, dir, control.RestoreRequest{Name: name, At: c.String("at")}, control.Watcher{
+			Progress: func(p report.Progress) { size = p.Total },
+			Data: func(offset int64, data []byte) error {
+				update(report.Progress{Done: offset, Total: size})
+				return out.Write(size, offset, data)
+			},
+		})
+		if err == nil {
+			err = out.Finish(restored.Volume.Size)
+		}
+		if done(); err != nil {
+			return err
+		}
+		at := restored.Position
+		return show(c, restoreResult{at.Point, at.Stamp.Time(), restored.Volume.Size}, func() {
+			say(c, "Restored %s at %s to %s, %s.", name, describePoint(at), c.String("output"), units.Size(restored.Volume.Size))
+		})
+	},
+}

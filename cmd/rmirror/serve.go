@@ -1,0 +1,101 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"runtime"
+	"runtime/debug"
+
+	"github.com/urfave/cli/v2"
+
+	"rmirror/internal/address"
+	"rmirror/internal/attach"
+	"rmirror/internal/daemon"
+)
+
+const (
+	maxThreads = 256
+	// memoryLimit makes the collector keep the heap well under 256 MiB. The queues' own
+	// limits are what bound it.
+	memoryLimit = 176 << 20
+)
+
+var serveCommand = &cli.Command{
+	Name:  "serve",
+	Usage: "run a site in the foreground",
+	Description: `Serves the site's volumes over NBD, and feeds their mirrors. With --listen, the
+site can also be a mirror, as it must after a switchover.
+
+Example:
+  rmirror serve --key-file /etc/rmirror/key --listen :7799`,
+	Flags:  daemonFlags(""),
+	Action: serve,
+}
+
+var backupdCommand = &cli.Command{
+	Name:  "backupd",
+	Usage: "run a site that listens for primaries",
+	Description: `The same daemon as serve, with --listen on by default.
+
+Example:
+  rmirror backupd --key-file /etc/rmirror/key`,
+	Flags:  daemonFlags(fmt.Sprintf(":%d", address.LinkPort)),
+	Action: serve,
+}
+
+func daemonFlags(listen string) []cli.Flag {
+	return []cli.Flag{
+		&cli.StringFlag{Name: "key-file", Usage: "the `FILE` that keygen wrote"},
+		&cli.StringFlag{Name: "listen", Value: listen, Usage: "accept primaries at `ADDR`"},
+		&cli.StringFlag{Name: "nbd", Usage: "also serve volumes over TCP at `ADDR`"},
+		switchFlag("nbd-insecure", "allow an --nbd address other than loopback; whoever reaches it can read and write every volume"),
+		&cli.IntFlag{Name: "threads", Value: runtime.GOMAXPROCS(0), DefaultText: "the number of CPUs", Usage: "work on `N` parts of a batch at once"},
+	}
+}
+
+func serve(c *cli.Context) error {
+	o, err := daemonOptions(c)
+	if err != nil {
+		return err
+	}
+	if err := attach.BecomeIOFlusher(); err != nil && !errors.Is(err, fs.ErrPermission) {
+		o.Log.Warn("attached volumes could deadlock when memory is short", "error", err)
+	}
+	if o.Key, err = readKey(c.String("key-file")); err != nil {
+		return err
+	}
+	if os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(memoryLimit)
+	}
+	return daemon.Run(c.Context, o)
+}
+
+func daemonOptions(c *cli.Context) (o daemon.Options, err error) {
+	o.Threads, o.Log = c.Int("threads"), slog.New(slog.NewTextHandler(os.Stderr, nil))
+	if c.String("key-file") == "" {
+		return o, misuse(c, "needs --key-file")
+	}
+	if o.Threads < 1 || o.Threads > maxThreads && c.IsSet("threads") {
+		return o, usageError(fmt.Errorf("--threads must be between 1 and %d", maxThreads))
+	}
+	var listenErr, nbdErr error
+	o.Listen, listenErr = parsed(c, "listen", func(text string) (string, error) { return address.Listen(text, address.LinkPort) })
+	o.NBD, nbdErr = parsed(c, "nbd", func(text string) (string, error) { return address.Listen(text, address.NBDPort) })
+	if nbdErr == nil && o.NBD != "" && !isLoopback(o.NBD) && !c.Bool("nbd-insecure") {
+		nbdErr = usageError(errors.New("NBD has no password or encryption; give --nbd a loopback address such as 127.0.0.1:10809, or add --nbd-insecure"))
+	}
+	o.Dir, err = siteDir(c)
+	return o, cmp.Or(noArguments(c), listenErr, nbdErr, err)
+}
+
+func isLoopback(hostPort string) bool {
+	host, _, _ := net.SplitHostPort(hostPort)
+	ip, err := netip.ParseAddr(host)
+	return host == "localhost" || err == nil && ip.IsLoopback()
+}

@@ -1,0 +1,35 @@
+package main
+
+import (
+	"github.com/urfave/cli/v2"
+
+	"rmirror/internal/control"
+)
+
+var vgremoveCommand = &cli.Command{
+	Name:      "vgremove",
+	Usage:     "remove a group from this site",
+	ArgsUsage: "VG",
+	Description: `Other sites keep their copies. Adopted files and devices are released, never erased.
+
+Example:
+  rmirror vgremove -y db`,
+	Flags: []cli.Flag{switchFlag("yes", "do not ask", "y")},
+	Action: func(c *cli.Context) error {
+		name, err := groupArgument(c)
+		if err != nil {
+			return err
+		}
+		group, err := findGroup(c, name)
+		if err == nil && (len(group.Volumes)+len(group.Diverged) > 0 || group.Problem != "" || group.CatchingUp) {
+			err = confirm(c, "remove the group "+name+" and its volumes from this site")
+		}
+		if err == nil {
+			_, err = call(c, control.RemoveGroup, control.Group{Name: name})
+		}
+		if err == nil {
+			say(c, "Removed the group %s.", name)
+		}
+		return err
+	},
+}

@@ -1,0 +1,36 @@
+package main
+
+import (
+	"cmp"
+
+	"github.com/urfave/cli/v2"
+
+	"rmirror/internal/control"
+	"rmirror/internal/timeline"
+	"rmirror/internal/units"
+)
+
+type pointResult struct {
+	Point timeline.Point `json:"point"`
+}
+
+var waitCommand = &cli.Command{
+	Name:      "wait",
+	Usage:     "wait until every mirror has all that was written so far",
+	ArgsUsage: "VG",
+	Description: `Example:
+  rmirror wait --timeout 1m db`,
+	Flags: []cli.Flag{&cli.StringFlag{Name: "timeout", Usage: "give up after `TIME`", DefaultText: "never"}, jsonFlag},
+	Action: func(c *cli.Context) error {
+		name, nameErr := groupArgument(c)
+		timeout, timeoutErr := parsed(c, "timeout", units.ParseDuration)
+		if err := cmp.Or(nameErr, timeoutErr); err != nil {
+			return err
+		}
+		point, err := call(c, control.Wait, control.Group{Name: name, Timeout: timeout})
+		if err != nil {
+			return err
+		}
+		return show(c, pointResult{point}, func() { say(c, "Every mirror of %s has point %d.", name, point) })
+	},
+}
