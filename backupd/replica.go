@@ -1,6 +1,7 @@
 package backupd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -123,7 +124,7 @@ func (r *Replica) screen(hello wire.Hello) error {
 	if present.Site == hello.Site && present.Address != hello.Address {
 		return fmt.Errorf("it is the same site as the mirror at %s; remove one of the two", present.Address)
 	}
-	if present.Site == hello.Site {
+	if present.Site == hello.Site || hello.Term() > present.Term() {
 		return nil
 	}
 	return Judge(hello, r.store)
@@ -155,16 +156,16 @@ func judge(hello wire.Hello, config store.Config, at timeline.Position, surrende
 	return nil
 }
 
-// admit remembers a primary's term before it takes any of its batches.
+// admit remembers a primary's term before it takes any of its batches, and even if
+// it must refuse them, so that an older primary is fenced either way.
 func (r *Replica) admit(hello wire.Hello) error {
-	if err := Judge(hello, r.store); err != nil {
-		return err
-	}
-	if c := r.store.Config(); c.Term != hello.Term() || c.Settings != hello.Settings || c.Vacancy != nil {
+	refusal := Judge(hello, r.store)
+	c := r.store.Config()
+	if hello.Term() > c.Term || refusal == nil && (c.Settings != hello.Settings || c.Vacancy != nil) {
 		err := r.store.Configure(func(c *store.Config) { c.Term, c.Settings, c.Vacancy = hello.Term(), hello.Settings, nil })
 		if err != nil {
 			return err
 		}
 	}
-	return r.store.Stalled()
+	return cmp.Or(refusal, r.store.Stalled())
 }

@@ -3,9 +3,10 @@ package block
 import (
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"strings"
+
+	"rmirror/internal/random"
 )
 
 const (
@@ -69,7 +70,7 @@ func (l Layout) Equal(other Layout) bool {
 // Add returns the layout with one more volume, and that volume. IDs advance by a
 // random step, so that the two sides of a split brain rarely pick the same one.
 func (l Layout) Add(name string, size int64, sector int) (Layout, Volume) {
-	volume := Volume{ID: l.LastID + 1 + rand.N[VolumeID](256), Name: name, Size: size, Sector: sector}
+	volume := Volume{ID: l.LastID + 1 + VolumeID(random.Uint64()%256), Name: name, Size: size, Sector: sector}
 	return Layout{volume.ID, append(slices.Clone(l.Volumes), volume)}, volume
 }
 

@@ -2,11 +2,11 @@ package digest
 
 import (
 	"fmt"
-	"math/rand/v2"
 	"slices"
 
 	"rmirror/internal/block"
 	"rmirror/internal/codec"
+	"rmirror/internal/random"
 )
 
 // Asker puts a question to the other site.
@@ -19,7 +19,7 @@ type Lister func(block.Extent) (*block.Set, error)
 // it that differ. If list is not nil, it stands in for reading a part in which the
 // other site has nothing, and the result may then hold blocks of zeroes too.
 func Compare(local block.View, ask Asker, e block.Extent, list Lister) (differing *block.Set, end block.Address, err error) {
-	q := Question{Extents: []block.Extent{e}, Seed: rand.Uint64()}
+	q := Question{Extents: []block.Extent{e}, Seed: random.Uint64()}
 	theirs, err := askChecked(ask, q)
 	if err != nil {
 		return nil, 0, err
@@ -35,7 +35,7 @@ func Compare(local block.View, ask Asker, e block.Extent, list Lister) (differin
 
 	differing = new(block.Set)
 	for !units.Empty() {
-		q = Question{Extents: slices.Collect(units.All()), ByBlock: true, Seed: rand.Uint64()}
+		q = Question{Extents: slices.Collect(units.All()), ByBlock: true, Seed: random.Uint64()}
 		q.Extents = q.Extents[:min(len(q.Extents), maxSums)]
 		if theirs, err = askChecked(ask, q); err != nil {
 			return nil, 0, err

@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,6 +15,7 @@ import (
 	"rmirror/internal/block"
 	"rmirror/internal/meter"
 	"rmirror/internal/monitor"
+	"rmirror/internal/random"
 	"rmirror/internal/report"
 	"rmirror/internal/store"
 	"rmirror/internal/timeline"
@@ -105,7 +105,7 @@ func (f *Feed) run() {
 			retry = firstRetry
 		}
 		f.ended(err)
-		if monitor.Sleep(f.ctx, retry/2+rand.N(retry/2)) != nil {
+		if monitor.Sleep(f.ctx, retry/2+time.Duration(random.Uint64()%uint64(retry/2))) != nil {
 			return
 		}
 	}

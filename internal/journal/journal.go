@@ -11,7 +11,7 @@ import (
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
 	"rmirror/internal/monitor"
-	"rmirror/internal/timeline"
+	"rmirror/internal/random"
 )
 
 // ErrNoRoom means that an append must wait for Trim. Nothing was written.
@@ -62,7 +62,7 @@ func Create(fsys disk.FS, path string, capacity int64) (Position, error) {
 	if err := file.Write(0, header); err != nil {
 		return Position{}, err
 	}
-	return Position{Salt: uint64(timeline.NewID())}, file.Sync()
+	return Position{Salt: random.Uint64()}, file.Sync()
 }
 
 // Close closes the file, without syncing it.

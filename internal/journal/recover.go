@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 
 	"rmirror/internal/disk"
-	"rmirror/internal/timeline"
+	"rmirror/internal/random"
 )
 
 // Open opens a journal whose records begin at from, and finds their end.
@@ -54,7 +54,7 @@ func (j *Journal) recover(from Position, writable bool) error {
 	case !writable:
 		return nil
 	}
-	if err := j.Append([]Record{{Kind: start, Last: true, salt: uint64(timeline.NewID())}}, Urgent); err != nil {
+	if err := j.Append([]Record{{Kind: start, Last: true, salt: random.Uint64()}}, Urgent); err != nil {
 		return err
 	}
 	if err := j.Sync(); err != nil {

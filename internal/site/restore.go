@@ -64,6 +64,8 @@ func OpenStoppedCopy(fsys disk.FS, dir, name, at string) (*Copy, error) {
 	f := folders{fsys, dir}
 	if _, err := fsys.List(f.entry(name)); disk.IsMissing(err) {
 		return nil, errNoGroup(name)
+	} else if err != nil {
+		return nil, err
 	}
 	return inspect(&store.Site{FS: fsys, Limits: store.DefaultLimits()}, f, name, at, func() {})
 }

@@ -33,6 +33,11 @@ func (s *Store) AdoptVolume(name, path string) error {
 	if info.Size == 0 {
 		return fmt.Errorf("%s is empty", path)
 	}
+	if info.Sector == 0 { // the file may be brand new, and the group cannot open without it
+		if err := s.site.FS.SyncDir(filepath.Dir(path)); err != nil {
+			return err
+		}
+	}
 	return s.changeLayout(func(old block.Layout) (block.Layout, error) {
 		layout, volume := old.Add(name, info.Size, info.Sector)
 		if err := layout.Check(); err != nil {

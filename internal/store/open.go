@@ -40,7 +40,7 @@ func Inspect(site *Site, dir string) (*Store, error) {
 
 func open(site *Site, dir string, mode disk.Mode) (*Store, error) {
 	s := &Store{
-		site: site, dir: dir, file: stateFile(site.FS, dir),
+		site: site, dir: dir, file: stateFile(site.FS, dir), queue: queue{site: site},
 		images:        image.NewFolder(site.FS, filepath.Join(dir, volumesName)),
 		checkpointing: monitor.NewTurn(), appending: monitor.NewTurn(), files: monitor.NewTurn(),
 		removed: map[block.VolumeID]serial{},

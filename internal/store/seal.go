@@ -29,7 +29,7 @@ func (s *Store) SetPace(pace Pace) { s.mu.Update(func() { s.queue.pace = pace })
 func (q *queue) space() (requests int, bytes int64) {
 	requests, bytes = min(q.pace.MaxRequests, maxRequests), q.site.Limits.BatchBytes
 	if q.open != nil {
-		requests, bytes = requests-q.open.Requests, bytes-q.open.Memory()
+		requests, bytes = requests-q.open.Requests, bytes-q.open.Received
 	}
 	return requests, bytes
 }

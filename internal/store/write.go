@@ -36,6 +36,14 @@ func (s *Store) inTurn(priority journal.Priority, try func() error) error {
 	ready := func() bool { return priority == journal.Urgent || q.hasRoom() || q.stalled() != nil }
 	for {
 		s.mu.Lock()
+		if !ready() && !q.held && q.durable.serial < q.sealed.serial {
+			// Only synced batches can make room, and a mirror has no sealer to sync them.
+			s.mu.Unlock()
+			if err := s.Commit(); err != nil {
+				return err
+			}
+			continue
+		}
 		err := s.mu.Await(s.ctx, ready)
 		if err == nil && priority == journal.Ordinary {
 			err = q.stalled()

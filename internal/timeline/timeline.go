@@ -3,10 +3,10 @@
 package timeline
 
 import (
-	"crypto/rand"
-	"encoding/binary"
 	"slices"
 	"time"
+
+	"rmirror/internal/random"
 )
 
 // Point is the sequence number of a batch, and names the group's state after it.
@@ -28,11 +28,7 @@ func (s Stamp) Time() time.Time { return time.Unix(0, int64(s)) }
 type ID uint64
 
 // NewID returns a fresh identity.
-func NewID() ID {
-	var random [8]byte
-	_, _ = rand.Read(random[:]) // never fails
-	return ID(binary.LittleEndian.Uint64(random[:]) | 1)
-}
+func NewID() ID { return ID(random.Uint64() | 1) }
 
 // Term counts promotions. A primary that meets a higher term is fenced.
 type Term uint64

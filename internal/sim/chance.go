@@ -1,0 +1,26 @@
+// Package sim has a disk and a network that fail on purpose, for tests that run under
+// testing/synctest. Every operation takes simulated time.
+package sim
+
+import (
+	"math/rand/v2"
+	"time"
+)
+
+// chance returns random numbers that depend only on a seed, the simulated time and
+// what they are for. The order in which goroutines ask does not change them.
+func chance(seed uint64, purpose ...uint64) *rand.Rand {
+	mixed := uint64(time.Now().UnixNano())
+	for _, word := range purpose {
+		mixed = rand.NewPCG(mixed, word).Uint64()
+	}
+	return rand.New(rand.NewPCG(seed, mixed))
+}
+
+// around returns a duration near a typical one, and now and then a far longer one.
+func around(r *rand.Rand, typical time.Duration) time.Duration {
+	if r.IntN(20) == 0 {
+		typical *= 20
+	}
+	return typical/4 + time.Duration(r.Int64N(int64(typical)*3/2+1))
+}
