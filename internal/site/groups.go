@@ -112,12 +112,15 @@ func (s *Site) primary(ctx context.Context, name string) (*group, error) {
 	return g, g.requirePrimary()
 }
 
+// ErrFenced is the cause of a refusal by a site that has been superseded as the primary.
+var ErrFenced = errors.New("fenced on this site")
+
 func (g *group) requirePrimary() error {
 	switch name := g.Identity().Name; {
 	case g.primary != nil:
 		return nil
 	case g.Config().Role == store.Fenced:
-		return fmt.Errorf("%s is fenced on this site, as another has been promoted; use that one, and run demote here", name)
+		return fmt.Errorf("%s is %w, as another has been promoted; use that one, and run demote here", name, ErrFenced)
 	default:
 		return fmt.Errorf("this site is a mirror of %s; use its primary, or run promote here", name)
 	}

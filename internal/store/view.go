@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"sort"
@@ -56,10 +57,10 @@ func (v View) ReadBlocks(into []byte, start block.Address) error {
 	v.store.mu.Unlock()
 	for _, e := range missing {
 		if err := v.base.ReadBlocks(into[(e.Start-start)*block.Size:][:e.Bytes()], e.Start); err != nil {
-			return err
+			return cmp.Or(v.store.Err(), err)
 		}
 	}
-	return v.store.Err() // once the store has failed, the images are in doubt
+	return v.store.Err() // once the store has ended, the images may be another's
 }
 
 // FirstData implements block.View.
@@ -70,7 +71,8 @@ func (v View) FirstData(e block.Extent) (block.Address, error) {
 			e.End = min(e.End, max(e.Start, written[i].Start))
 		}
 	}
-	return v.base.FirstData(e)
+	first, err := v.base.FirstData(e)
+	return first, cmp.Or(v.store.Err(), err)
 }
 
 // changes returns the batches that the view sees, for their extents alone. They
@@ -90,7 +92,7 @@ func (v View) Allocated(e block.Extent) (*block.Set, error) {
 	layers := v.changes()
 	allocated := new(block.Set)
 	if err := v.store.images.Allocated(allocated, e); err != nil {
-		return nil, err
+		return nil, cmp.Or(v.store.Err(), err)
 	}
 	for _, changes := range layers {
 		allocated.Remove(changes.Zeroed...)
