@@ -65,7 +65,7 @@ func TestASaveAfterAFailedOneStillLeavesAWholeValue(t *testing.T) {
 			if err := file.Save(value("a")); err != nil {
 				t.Fatal(err)
 			}
-			d.SetTrap(&sim.Trap{On: sim.Sync, Skip: 1, Spring: func() error { return syscall.EIO }}) // the folder's
+			d.SetTrap(&sim.Trap{On: sim.SyncDir, Spring: func() error { return syscall.EIO }})
 			if file.Save(value("b")) == nil {
 				t.Fatal("the save did not fail")
 			}

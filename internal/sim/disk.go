@@ -25,6 +25,7 @@ const (
 	Read Operation = 1 << iota
 	Write
 	Sync
+	SyncDir
 	// Name changes a folder.
 	Name
 )
@@ -156,7 +157,7 @@ func (p *Process) do(op Operation, name string, detail int64, effect func() erro
 
 func (p *Process) delay(op Operation, name string, detail int64) error {
 	d, typical := p.disk, 20*time.Microsecond
-	if op == Sync {
+	if op == Sync || op == SyncDir {
 		typical = d.syncTime
 	}
 	time.Sleep(around(chance(d.seed, uint64(op), uint64(len(name)), uint64(detail)), typical))
@@ -282,7 +283,7 @@ func (p *Process) move(from, to string, swap bool) error {
 
 // SyncDir implements disk.FS.
 func (p *Process) SyncDir(name string) error {
-	return asSyncError(p.do(Sync, name, 0, func() error {
+	return asSyncError(p.do(SyncDir, name, 0, func() error {
 		dir := p.disk.find(name)
 		if dir == nil {
 			return syscall.ENOENT

@@ -11,7 +11,7 @@ func (s *Store) checkpointLoop() {
 	q := &s.queue
 	for {
 		s.mu.Lock()
-		err := s.mu.Await(s.ctx, func() bool { return q.checkpointed < q.applied.serial })
+		err := s.mu.Await(s.ctx, func() bool { return q.checkpointed.end != q.applied.end })
 		if err == nil {
 			err = s.mu.AwaitFor(s.ctx, s.site.Limits.CheckpointEvery, func() bool {
 				return q.hurry || q.checkpointErr != nil || s.journal.Crowded()
@@ -54,7 +54,7 @@ func (s *Store) checkpoint() error {
 	s.mu.Lock()
 	applied, done := s.queue.applied, s.queue.checkpointed
 	s.mu.Unlock()
-	if applied.serial == done {
+	if applied.end == done.end {
 		return nil
 	}
 	err := s.saveCheckpoint(applied)
@@ -63,7 +63,7 @@ func (s *Store) checkpoint() error {
 		return cmp.Or(s.Err(), s.Stalled())
 	}
 	s.journal.Trim(applied.end)
-	s.mu.Update(func() { s.queue.checkpointed, s.queue.checkpointErr = applied.serial, nil })
+	s.mu.Update(func() { s.queue.checkpointed, s.queue.checkpointErr = applied, nil })
 
 	s.files.Take()
 	defer s.files.Done()

@@ -180,7 +180,7 @@ func (s *Store) sweep() error {
 	var unused []block.VolumeID
 	s.mu.Lock()
 	for _, id := range s.images.IDs() {
-		if _, inUse := s.queue.sealed.Layout.ByID(id); inUse || s.removed[id] > s.queue.checkpointed {
+		if _, inUse := s.queue.sealed.Layout.ByID(id); inUse || s.removed[id] > s.queue.checkpointed.serial {
 			continue
 		}
 		if _, adopted := s.saved.Adopted[id]; adopted {

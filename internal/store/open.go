@@ -65,7 +65,7 @@ func (s *Store) load(mode disk.Mode) (err error) {
 	start := stage{State: s.saved.Checkpoint, end: s.saved.Replay}
 	s.queue = queue{
 		site: s.site, held: s.saved.Config.Role == Primary && mode != disk.ReadOnly,
-		sealed: start, durable: start, released: start, applied: start,
+		sealed: start, durable: start, released: start, applied: start, checkpointed: start,
 		pace: Pace{Interval: time.Second, MaxRequests: math.MaxInt},
 	}
 	if err := s.openImages(start.Layout, mode); err != nil {
@@ -92,6 +92,7 @@ func (s *Store) Start(beforeCheckpoint func(State) error) error {
 	if err := s.mu.When(s.ctx, func() bool { return s.queue.released.serial == s.queue.sealed.serial }); err != nil {
 		return err
 	}
+	s.mu.Update(func() { s.queue.skipTo(s.journal.Head()) })
 	if err := s.removeStrays(); err != nil {
 		return s.Fail(err)
 	}

@@ -22,8 +22,7 @@ type queue struct {
 	pending []*Sealed
 	memory  int64
 
-	sealed, durable, released, applied stage
-	checkpointed                       serial
+	sealed, durable, released, applied, checkpointed stage
 
 	pace          Pace
 	frozen        bool
@@ -86,6 +85,19 @@ func (q *queue) commit(upTo stage) {
 	}
 	if !q.held {
 		q.released = q.durable
+	}
+}
+
+// skipTo lets the next checkpoint pass records that belong to no batch. The journal's
+// own may have wrapped the ring, and would otherwise keep a large write out for ever.
+func (q *queue) skipTo(end journal.Position) {
+	if q.open != nil {
+		return
+	}
+	if last := len(q.pending) - 1; last >= 0 {
+		q.pending[last].after.end = end
+	} else {
+		q.applied.end = end
 	}
 }
 

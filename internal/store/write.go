@@ -48,7 +48,7 @@ func (s *Store) inTurn(priority journal.Priority, try func() error) error {
 		if err == nil && priority == journal.Ordinary {
 			err = q.stalled()
 		}
-		checkpointed := q.checkpointed
+		checkpointed := q.checkpointed.end
 		s.mu.Unlock()
 		if err != nil {
 			return err
@@ -64,7 +64,7 @@ func (s *Store) inTurn(priority journal.Priority, try func() error) error {
 		}
 		s.mu.Update(func() { q.hurry = true })
 		ready = func() bool {
-			return q.checkpointed != checkpointed || priority == journal.Ordinary && q.stalled() != nil
+			return q.checkpointed.end != checkpointed || priority == journal.Ordinary && q.stalled() != nil
 		}
 	}
 }

@@ -24,7 +24,7 @@ var mutants = []mutant{
 	{"Sync a new or grown image before journaling its layout", "internal/store/layout.go", "s.images.Sync(volume.ID)", skipped},
 	{"Sync the folder of a new image", "internal/store/layout.go", "s.site.FS.SyncDir(filepath.Join(s.dir, volumesName))", skipped},
 	{"Sync the folder of an adopted file", "internal/store/layout.go", "s.site.FS.SyncDir(filepath.Dir(path))", skipped},
-	{"Delete an image only after the checkpoint", "internal/store/layout.go", " || s.removed[id] > s.queue.checkpointed", ""},
+	{"Delete an image only after the checkpoint", "internal/store/layout.go", " || s.removed[id] > s.queue.checkpointed.serial", ""},
 	{"Sync the parent of a new folder", "internal/disk/disk.go", "return fsys.SyncDir(filepath.Dir(path))", "_ = filepath.Dir\nreturn nil"},
 	{"Sync a new group's name", "internal/site/folders.go", "if err = f.fs.SyncDir(f.root()); err != nil {", "if false {"},
 	{"Sync the groups' names at start", "internal/site/folders.go", "without syncing.\n\tif err := f.fs.SyncDir(f.root())", "\n\tif err := " + skipped},

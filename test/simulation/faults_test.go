@@ -2,6 +2,7 @@ package simulation
 
 import (
 	"syscall"
+	"time"
 
 	"rmirror/internal/sim"
 )
@@ -22,16 +23,16 @@ func (w *world) setTrap() { w.setTrapOn(oneOf(w, w.nodes...)) }
 // down, it lands in the recovery.
 func (w *world) setTrapOn(n *node) {
 	trap := &sim.Trap{
-		On:   oneOf(w, sim.Sync, sim.Sync, sim.Write, sim.Name, sim.Sync|sim.Name, sim.Read|sim.Write|sim.Sync|sim.Name),
+		On:   oneOf(w, sim.Sync, sim.Sync, sim.SyncDir, sim.Write, sim.Name, sim.Read|sim.Write|sim.Sync|sim.SyncDir|sim.Name),
 		Path: oneOf(w, "", "", "", "journal", "volumes", "state", "backlog", "snapshots"),
 		Skip: w.IntN(oneOf(w, 1, 4, 30)),
 	}
 	kind := w.IntN(8)
-	failure := oneOf(w, syscall.EIO, syscall.EIO, syscall.ENOSPC)
-	second := &sim.Trap{On: oneOf(w, sim.Sync, sim.Write), Skip: w.IntN(12), Spring: func() error {
-		n.crash(true)
-		return nil
-	}}
+	failure := syscall.EIO
+	if w.fills && w.IntN(3) == 0 {
+		failure = syscall.ENOSPC
+	}
+	second := w.powerCut(n)
 	trap.Spring = func() error {
 		switch {
 		case kind < 3:
@@ -56,6 +57,57 @@ func (w *world) setTrapOn(n *node) {
 	n.disk.SetTrap(trap)
 }
 
+func (w *world) powerCut(n *node) *sim.Trap {
+	return &sim.Trap{On: oneOf(w, sim.Sync, sim.Sync, sim.Write), Skip: w.IntN(oneOf(w, 2, 12)), Spring: func() error {
+		n.crash(true)
+		return nil
+	}}
+}
+
+// doubleFault kills a daemon just before it syncs something, and cuts the power soon
+// after the next one has started to rely on that.
+func (w *world) doubleFault() {
+	n := oneOf(w, w.nodes...)
+	n.disk.SetTrap(&sim.Trap{
+		On: oneOf(w, sim.SyncDir, sim.SyncDir, sim.Sync), Path: oneOf(w, "", "backlog", "snapshots"), Skip: w.IntN(3),
+		Spring: func() error {
+			n.crash(false)
+			return nil
+		},
+	})
+	for round := range 2 {
+		for i := 0; i < 10 && n.up(); i++ {
+			w.write()
+			time.Sleep(20 * time.Millisecond)
+		}
+		if round == 0 && !n.up() {
+			n.disk.SetTrap(w.powerCut(n))
+			n.start()
+		}
+	}
+}
+
+// outage leaves a mirror behind, and then disturbs its way back.
+func (w *world) outage() {
+	n := oneOf(w, w.mirrors()...)
+	n.crash(false)
+	for range oneOf(w, 3, 25) {
+		w.write()
+		time.Sleep(oneOf(w, time.Millisecond, 60*time.Millisecond))
+	}
+	if oneOf(w, w.flush, w.crash, w.doubleFault)(); !n.up() {
+		n.start()
+	}
+	for i := 0; i < 100 && w.primary.up() && n.up() && n.status().Primary == ""; i++ {
+		time.Sleep(30 * time.Millisecond)
+	}
+	for range 6 {
+		oneOf(w, w.write, w.write, w.changeVolumes, w.checkMirror)()
+		time.Sleep(time.Duration(w.Int64N(int64(oneOf(w, 5*time.Millisecond, 100*time.Millisecond)))))
+	}
+	oneOf(w, w.flush, w.crash, w.crash, w.doubleFault, w.failover)()
+}
+
 func (w *world) restart() {
 	for _, n := range w.nodes {
 		if !n.up() && w.IntN(4) > 0 {
@@ -68,6 +120,9 @@ func (w *world) restart() {
 }
 
 func (w *world) fillDisk() {
+	if !w.fills {
+		return
+	}
 	n := oneOf(w, w.nodes...)
 	w.logf("%s is full", n.address)
 	n.wasFull.Store(true)

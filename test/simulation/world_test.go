@@ -28,9 +28,9 @@ import (
 )
 
 var (
-	seeds = flag.Uint64("seeds", 40, "how many seeds to run")
-	first = flag.Uint64("seed", 1, "the first seed")
-	trace = flag.Bool("trace", false, "print all that happens")
+	seeds   = flag.Uint64("seeds", 40, "how many seeds to run")
+	first   = flag.Uint64("seed", 1, "the first seed")
+	verbose = flag.Bool("events", false, "print all that happens")
 )
 
 const stepsPerSeed = 200
@@ -57,8 +57,10 @@ type world struct {
 	background sync.WaitGroup
 	// Writers may wait for the link if the settings say so, and during a switchover.
 	throttled, frozen bool
-	rotten            atomic.Bool
-	names             int
+	// fills says that disks may be full in this run, which excuses a lost spool.
+	fills  bool
+	rotten atomic.Bool
+	names  int
 
 	mu     sync.Mutex
 	events []string
@@ -69,6 +71,7 @@ func oneOf[T any](w *world, choices ...T) T { return choices[w.IntN(len(choices)
 func newWorld(t *testing.T, seed uint64) *world {
 	w := &world{Rand: rand.New(rand.NewPCG(seed, 0)), t: t, seed: seed, began: time.Now(), key: transport.GenerateKey()}
 	w.network = sim.NewNetwork(seed, oneOf(w, 50*time.Microsecond, time.Millisecond, 20*time.Millisecond), oneOf[int64](w, 200<<10, 5<<20, 1<<30))
+	w.fills = w.IntN(2) == 0
 	journalBytes := oneOf[int64](w, 512<<10, 2<<20)
 	for i := range oneOf(w, 2, 2, 2, 3) {
 		w.nodes = append(w.nodes, &node{
@@ -91,7 +94,7 @@ func (w *world) logf(format string, args ...any) {
 	event := fmt.Sprintf("%12.6f ", time.Since(w.began).Seconds()) + fmt.Sprintf(format, args...)
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.events = append(w.events, event); *trace {
+	if w.events = append(w.events, event); *verbose {
 		fmt.Println(event)
 	}
 }
@@ -100,9 +103,13 @@ func (w *world) logf(format string, args ...any) {
 // Promise 0 is that the system recovers and goes on once the faults are over.
 func (w *world) violated(promise int, format string, args ...any) {
 	w.mu.Lock()
+	if *verbose {
+		stacks := make([]byte, 1<<20)
+		fmt.Printf("%s", stacks[:runtime.Stack(stacks, true)])
+	}
 	fmt.Println(strings.Join(w.events[max(0, len(w.events)-40):], "\n"))
 	fmt.Printf("FAIL: promise %d is broken: %s\n", promise, fmt.Sprintf(format, args...))
-	fmt.Printf("repeat it with: go test ./test/simulation -seed %d -seeds 1 -trace\n", w.seed)
+	fmt.Printf("repeat it with: go test ./test/simulation -seed %d -seeds 1 -v -events\n", w.seed)
 	os.Exit(1)
 }
 
@@ -153,6 +160,7 @@ func (w *world) run() {
 		{"crash", 3, w.crash}, {"trap", 8, w.setTrap}, {"restart", 10, w.restart}, {"full", 2, w.fillDisk},
 		{"link", 4, w.spoilLink}, {"heal", 4, w.healOne}, {"rejoin", 1, w.removeAndAddMirror},
 		{"switchover", 1, w.switchover}, {"failover", 2, w.failover}, {"rot", 1, w.rot},
+		{"outage", 3, w.outage}, {"double fault", 2, w.doubleFault},
 	}
 	// Each seed leaves some steps out and favours others, which reaches corners that an even mix does not.
 	var wheel []step
@@ -170,20 +178,14 @@ func (w *world) run() {
 		w.checkBounds()
 	}
 	w.guarded(step{"end", 0, w.end})
-	if *trace {
+	if *verbose {
 		fmt.Printf("seed %d: fingerprint of the run %x\n", w.seed, xxh3.HashString(strings.Join(slices.Sorted(slices.Values(w.events)), "")))
 	}
 }
 
 func (w *world) guarded(s step) {
 	w.logf("step: %s", s.name)
-	defer time.AfterFunc(3*patience, func() {
-		if *trace {
-			stacks := make([]byte, 1<<20)
-			fmt.Printf("%s", stacks[:runtime.Stack(stacks, true)])
-		}
-		w.violated(0, "the step %q hangs", s.name)
-	}).Stop()
+	defer time.AfterFunc(3*patience, func() { w.violated(0, "the step %q hangs", s.name) }).Stop()
 	s.run()
 }
 
