@@ -34,7 +34,8 @@ func newGate(g *Group) *gate { return &gate{group: g, turn: monitor.NewTurn()} }
 func (g *gate) retune(s settings.Settings) { g.settings.Store(&s) }
 
 // admit waits until the first of the changes may be made, and returns those that may.
-func (g *gate) admit(ctx context.Context, changes []block.Change) ([]block.Change, error) {
+// Unless charge is set, they leave no debt.
+func (g *gate) admit(ctx context.Context, changes []block.Change, charge bool) ([]block.Change, error) {
 	if s := g.settings.Load(); s.MaxIOPS == 0 && s.WhenBehind != settings.Throttle {
 		return changes, nil
 	}
@@ -46,9 +47,12 @@ func (g *gate) admit(ctx context.Context, changes []block.Change) ([]block.Chang
 		elapsed := min(now.Sub(g.paid), time.Hour).Seconds()
 		g.requests, g.bytes, g.paid = payOff(g.requests, requestRate, elapsed), payOff(g.bytes, byteRate, elapsed), now
 
-		n := 0
-		for ; n < len(changes) && g.requests <= 0 && g.bytes <= 0 && byteRate > 0; n++ {
-			g.requests, g.bytes = g.requests+1, g.bytes+float64(block.RoundUp(int64(len(changes[n].Data))))
+		n, requests, bytes := 0, g.requests, g.bytes
+		for ; n < len(changes) && requests <= 0 && bytes <= 0 && byteRate > 0; n++ {
+			requests, bytes = requests+1, bytes+float64(block.RoundUp(int64(len(changes[n].Data))))
+		}
+		if charge {
+			g.requests, g.bytes = requests, bytes
 		}
 		if n > 0 {
 			return changes[:n], nil

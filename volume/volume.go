@@ -35,9 +35,23 @@ func (v *Volume) Size() int64 {
 	return volume.Size
 }
 
+// Sector returns the logical sector size of the device that the volume was adopted
+// from, on whichever site that was. It is 0 for any other volume.
+func (v *Volume) Sector() int {
+	volume, _ := v.group.store.Head().Layout.ByID(v.id)
+	return volume.Sector
+}
+
 // ReadAt reads bytes that lie within the volume.
 func (v *Volume) ReadAt(into []byte, offset int64) error {
 	return v.group.store.ReadAt(v.id, into, offset)
+}
+
+// Ready waits until the group's limits allow the first of the changes, and returns how
+// many they allow. Another writer may get there first.
+func (v *Volume) Ready(changes []block.Change) (int, error) {
+	allowed, err := v.group.gate.admit(v.ctx, changes, false)
+	return len(allowed), err
 }
 
 // Apply makes changes in order, up to the first that fails.
@@ -45,7 +59,7 @@ func (v *Volume) Apply(changes []block.Change) (done int, err error) {
 	g := v.group
 	for done < len(changes) && err == nil {
 		admitted, n := changes[done:], 0
-		if admitted, err = g.gate.admit(v.ctx, admitted); err == nil {
+		if admitted, err = g.gate.admit(v.ctx, admitted, true); err == nil {
 			n, err = g.store.Write(v.id, admitted)
 		}
 		g.written.Add(dataBytes(admitted[:n]))

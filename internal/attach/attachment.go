@@ -39,11 +39,13 @@ func (a *attachment) raise(ctx context.Context) error {
 		return err
 	}
 	export, err := a.open()
-	if err != nil {
+	if isFenced(err) {
+		return errors.Join(err, a.failRequests(ctx))
+	} else if err != nil {
 		return err
 	}
 	if deviceSize(export) == 0 {
-		return fmt.Errorf("a block device needs at least %d bytes; extend the volume first", kernelnbd.SectorSize)
+		return fmt.Errorf("a block device needs at least %d bytes; extend the volume first", sectorSize(export))
 	}
 	if err := a.checkNameIsFree(); err != nil {
 		return err
@@ -54,9 +56,7 @@ func (a *attachment) raise(ctx context.Context) error {
 		if l, err = a.connect(a.label, export); err != nil {
 			return err
 		}
-		if a.link.Store(l); ctx.Err() != nil {
-			l.close() // the manager may have closed without seeing it
-		}
+		a.setLink(ctx, l)
 	}
 	// Both of the next steps wait for the device's I/O.
 	if err := l.awaitService(); err != nil {
@@ -67,6 +67,12 @@ func (a *attachment) raise(ctx context.Context) error {
 		return err
 	}
 	return devmapper.Ensure(a.name, a.label, table)
+}
+
+func (a *attachment) setLink(ctx context.Context, l *link) {
+	if a.link.Store(l); ctx.Err() != nil {
+		l.close() // the manager may have closed without seeing it
+	}
 }
 
 func (a *attachment) checkNameIsFree() error {

@@ -142,6 +142,8 @@ type fileExport struct {
 
 func (e *fileExport) Done() <-chan struct{} { return e.done }
 
+func (e *fileExport) Sector() int { return 0 }
+
 func (e *fileExport) Size() int64 {
 	info, _ := e.file.Info() // after a failure, every request is out of range
 	return info.Size

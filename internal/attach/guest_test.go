@@ -22,7 +22,7 @@ const (
 func TestInAGuest(t *testing.T) {
 	testtool.Need(t, "dmsetup", "udevadm", "mkfs.ext4", "resize2fs", "e2fsck", "fstrim")
 	if !guest.Inside() {
-		guest.RunTest(t, guest.Config{Disks: []int64{1 << 30}})
+		guest.RunTest(t, guest.Config{Disks: []guest.Disk{{Bytes: 1 << 30}}})
 		return
 	}
 	program, err := os.Executable()

@@ -57,21 +57,27 @@ func (s source) connect(backend string, export nbd.Export) (*link, error) {
 		if err := checkFits(device, export); err != nil {
 			return nil, err
 		}
-		sockets, err := device.Reconnect(socketsPerDevice, s.baseTimeout)
-		if err == nil {
-			return s.start(device, sockets, export), nil
-		} else if !errors.Is(err, kernelnbd.ErrDisconnected) {
-			return nil, err
+		if l, err := s.takeBack(device, export); !errors.Is(err, kernelnbd.ErrDisconnected) {
+			return l, err
 		}
 	}
 	device, sockets, err := kernelnbd.Connect(kernelnbd.Config{
 		Backend:        backend,
 		Size:           deviceSize(export),
+		Sector:         sectorSize(export),
 		Flags:          nbd.TransmissionFlags,
 		Sockets:        socketsPerDevice,
 		RequestTimeout: s.baseTimeout,
 		OutageTimeout:  outageTimeout,
 	})
+	if err != nil {
+		return nil, err
+	}
+	return s.start(device, sockets, export), nil
+}
+
+func (s source) takeBack(device kernelnbd.Device, export nbd.Export) (*link, error) {
+	sockets, err := device.Reconnect(socketsPerDevice, s.baseTimeout)
 	if err != nil {
 		return nil, err
 	}
@@ -117,6 +123,9 @@ func (l *link) keep(slot int, socket *kernelnbd.Socket, export nbd.Export) {
 // close, it declines: the new one then ends at once, and keep tries again.
 func (l *link) replace(slot int) (*kernelnbd.Socket, nbd.Export, error) {
 	export, err := l.open()
+	if isFenced(err) {
+		export, err = l.failing(l.device)
+	}
 	if err != nil {
 		return nil, nil, err
 	}
@@ -201,8 +210,10 @@ func (l *link) stop() {
 	}
 }
 
+func sectorSize(export nbd.Export) int { return max(export.Sector(), kernelnbd.MinSector) }
+
 // deviceSize leaves out a last, partial sector.
-func deviceSize(export nbd.Export) int64 { return export.Size() &^ (kernelnbd.SectorSize - 1) }
+func deviceSize(export nbd.Export) int64 { return export.Size() &^ int64(sectorSize(export)-1) }
 
 // checkFits refuses to put a smaller volume under a device. Volumes never shrink,
 // so it is not the one that the filesystem above knows.

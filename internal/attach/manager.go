@@ -11,6 +11,7 @@
 //	any      no mapping                       create it
 //	any      a short or suspended mapping     load the table and resume
 //	any      no volume, or the name is taken  keep trying; the I/O waits
+//	any      the volume is fenced             keep trying; the I/O fails
 //	leaving  the devices are unused           remove them and the entry, instead
 //	leaving  the devices are in use           keep them, as above
 package attach
@@ -116,6 +117,20 @@ func (m *Manager) Path(group, volume string) string {
 		return devmapper.Path(a.name)
 	}
 	return ""
+}
+
+// Volumes returns the sorted names of a group's attached volumes, whether or not
+// the group is open.
+func (m *Manager) Volumes(group string) (volumes []string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for v := range m.attachments {
+		if v.Group == group {
+			volumes = append(volumes, v.Volume)
+		}
+	}
+	slices.Sort(volumes)
+	return volumes
 }
 
 // Close stops serving. The devices stay, and their I/O waits for the next Open.

@@ -100,6 +100,32 @@ func TestASocketWritesOnlyInItsTurnAndNeverOnceHungUp(t *testing.T) {
 	equal(t, "writes applied", applied, 1)
 }
 
+// pacedFunc is an export that allows one change after each wait.
+type pacedFunc struct {
+	applyFunc
+	wait func()
+}
+
+func (f pacedFunc) Ready([]block.Change) (int, error) {
+	f.wait()
+	return 1, nil
+}
+
+func TestAPacedSocketAppliesOnlyWhatItCanAnswer(t *testing.T) {
+	applied, waits := 0, 0
+	f := fence{
+		Export: pacedFunc{applyFunc{apply: func() { applied++ }}, func() { waits++ }},
+		turn:   new(sync.Mutex),
+		hungUp: func() bool { return waits == 2 },
+	}
+	done, err := f.Apply(make([]block.Change, 3))
+	must(t, err)
+	equal(t, "changes done", done, 1)
+	_, err = f.Apply(make([]block.Change, 2))
+	equal(t, "the error after a wait that outlasted the socket", err, nbd.ErrGone)
+	equal(t, "writes applied", applied, 1)
+}
+
 func must(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"rmirror/internal/attach"
 	"rmirror/internal/block"
 	"rmirror/internal/nbd"
 	"rmirror/internal/site"
@@ -28,7 +29,9 @@ func (c catalog) Open(text string) (nbd.Export, error) {
 		return nil, err
 	}
 	v, err := c.site.Volume(context.Background(), name)
-	if err != nil {
+	if errors.Is(err, site.ErrFenced) {
+		return nil, attach.FencedError{Cause: err}
+	} else if err != nil {
 		return nil, err
 	}
 	return export{v}, nil
@@ -41,6 +44,13 @@ type export struct{ *volume.Volume }
 func (e export) ReadAt(into []byte, offset int64) error { return gone(e.Volume.ReadAt(into, offset)) }
 
 func (e export) Flush() error { return gone(e.Volume.Flush()) }
+
+var _ attach.Paced = export{}
+
+func (e export) Ready(changes []block.Change) (int, error) {
+	ready, err := e.Volume.Ready(changes)
+	return ready, gone(err)
+}
 
 func (e export) Apply(changes []block.Change) (int, error) {
 	done, err := e.Volume.Apply(changes)

@@ -72,11 +72,10 @@ func (d *daemon) changeGroup(ctx context.Context, r control.GroupChange, _ watch
 }
 
 func (d *daemon) removeGroup(ctx context.Context, r control.Group, _ watcher) (nothing, error) {
-	volumes := d.volumesOf(ctx, r.Name)
-	if err := d.requireNoClients(ctx, volumes...); err != nil {
+	if err := d.requireNoClients(ctx, d.volumesOf(ctx, r.Name)...); err != nil {
 		return nothing{}, err
 	}
-	return nothing{}, d.detached(volumes, func() error { return d.site.RemoveGroup(r.Name) })
+	return nothing{}, d.detached(d.attachedOf(r.Name), func() error { return d.site.RemoveGroup(r.Name) })
 }
 
 func (d *daemon) createVolume(ctx context.Context, r control.VolumeChange, _ watcher) (nothing, error) {
@@ -137,7 +136,7 @@ func (d *daemon) promote(ctx context.Context, r control.Group, _ watcher) (timel
 }
 
 func (d *daemon) demote(ctx context.Context, r control.Group, _ watcher) (kept bool, err error) {
-	err = d.detached(d.volumesOf(ctx, r.Name), func() (err error) {
+	err = d.detached(d.attachedOf(r.Name), func() (err error) {
 		kept, err = d.site.Demote(ctx, r.Name, r.Force)
 		return err
 	})
@@ -145,7 +144,7 @@ func (d *daemon) demote(ctx context.Context, r control.Group, _ watcher) (kept b
 }
 
 func (d *daemon) switchover(ctx context.Context, r control.Group, _ watcher) (nothing, error) {
-	return nothing{}, d.detached(d.volumesOf(ctx, r.Name), func() error { return d.site.Switchover(ctx, r.Name, r.To) })
+	return nothing{}, d.detached(d.attachedOf(r.Name), func() error { return d.site.Switchover(ctx, r.Name, r.To) })
 }
 
 func (d *daemon) volumesOf(ctx context.Context, group string) (names []site.Name) {
@@ -155,6 +154,14 @@ func (d *daemon) volumesOf(ctx context.Context, group string) (names []site.Name
 				names = append(names, site.Name{Group: group, Volume: v.Name})
 			}
 		}
+	}
+	return names
+}
+
+// attachedOf does not ask the group, which lists no volumes while it cannot be opened.
+func (d *daemon) attachedOf(group string) (names []site.Name) {
+	for _, volume := range d.devices.Volumes(group) {
+		names = append(names, site.Name{Group: group, Volume: volume})
 	}
 	return names
 }

@@ -19,8 +19,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// SectorSize is a device's logical sector size. Its size is a multiple of this.
-const SectorSize = 512
+// MinSector is the smallest logical sector size, and the unit of sizes in sysfs.
+const MinSector = 512
 
 // ErrDisconnected means that a device has been disconnected, for good.
 var ErrDisconnected = errors.New("it has been disconnected")
@@ -36,7 +36,9 @@ type Device struct {
 type Config struct {
 	// Backend identifies what is served. Find looks for it.
 	Backend string
-	Size    int64
+	// Size is a multiple of Sector, the logical sector size.
+	Size   int64
+	Sector int
 	// Flags are the NBD protocol's transmission flags.
 	Flags   uint16
 	Sockets int
@@ -53,7 +55,7 @@ func Connect(config Config) (Device, []*Socket, error) {
 		attributes := netlink.NewAttributeEncoder()
 		attributes.String(attributeBackend, config.Backend)
 		attributes.Uint64(attributeSize, uint64(config.Size))
-		attributes.Uint64(attributeBlockSize, SectorSize)
+		attributes.Uint64(attributeBlockSize, uint64(config.Sector))
 		attributes.Uint64(attributeServerFlags, uint64(config.Flags))
 		attributes.Uint64(attributeTimeout, seconds(config.RequestTimeout))
 		attributes.Uint64(attributeDeadConnTimeout, seconds(config.OutageTimeout))
@@ -120,7 +122,7 @@ func (d Device) Size() (int64, error) {
 		return 0, err
 	}
 	sectors, err := strconv.ParseInt(text, 10, 64)
-	return sectors * SectorSize, err
+	return sectors * MinSector, err
 }
 
 // Reconnect offers sockets in place of dead ones. The kernel reports success even

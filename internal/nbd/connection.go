@@ -207,6 +207,11 @@ func (c *connection) applyWrites() {
 	r := &c.round
 	for next := 0; next < len(r.writes) && c.ctx.Err() == nil; {
 		done, err := c.export.Apply(r.changes[next:])
+		if err == nil && next+done < len(r.writes) {
+			c.answerEarly(r.writes[next : next+done])
+			next += done
+			continue
+		}
 		for _, write := range r.writes[next : next+done] {
 			if write.flags&flagFUA != 0 {
 				r.flushes = append(r.flushes, write)
@@ -221,6 +226,17 @@ func (c *connection) applyWrites() {
 		}
 	}
 	r.writes, r.changes = r.writes[:0], r.changes[:0]
+}
+
+// answerEarly answers writes without waiting for the rest of their round.
+func (c *connection) answerEarly(writes []request) {
+	for _, write := range writes {
+		if write.flags&flagFUA != 0 {
+			c.startFlushes([]request{write})
+		} else {
+			c.sendSoon(reply{request: write})
+		}
+	}
 }
 
 // outcome judges what the export returned. After ErrGone no reply is sent any more.

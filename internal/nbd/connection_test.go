@@ -232,3 +232,29 @@ func TestDescribeJoinsClipsAndStops(t *testing.T) {
 	equal(t, "all runs", fmt.Sprintf("%x", describe(span, allocated, 9)), all)
 	equal(t, "one run", fmt.Sprintf("%x", describe(span, allocated, 1)), all[:16])
 }
+
+// oneByOne is an export that stops after each change.
+type oneByOne struct{ *memoryExport }
+
+func (e oneByOne) Apply(changes []block.Change) (int, error) {
+	return e.memoryExport.Apply(changes[:1])
+}
+
+func TestWritesAreAnsweredWhenTheExportStopsShortOfARound(t *testing.T) {
+	export, held := newMemoryExport(512), newGate()
+	defer held.open()
+	export.beforeChange = func(c block.Change) error {
+		if c.Offset == 2 {
+			return held.pass()
+		}
+		return nil
+	}
+	p := connect(t, oneByOne{export})
+	p.send(newRequest(commandWrite, 1, 0, 1), newRequest(commandWrite, 2, 1, 1).with(flagFUA), newRequest(commandWrite, 3, 2, 1))
+	p.expect(outcomes{1: success, 2: success})
+	_, flushes := export.calls()
+	equal(t, "flushes", flushes, 1)
+	held.open()
+	p.expect(outcomes{3: success})
+	equal(t, "the content", string(export.content()[:3]), "\x01\x02\x03")
+}

@@ -13,12 +13,17 @@ type Export interface {
 	// Size may grow while clients are connected.
 	Size() int64
 
+	// Sector is the sector size that the content may rely on, or 0 if there is
+	// none. Clients are told to keep to it, and are served even if they do not.
+	Sector() int
+
 	// ReadAt fills into, and does not keep it.
 	ReadAt(into []byte, offset int64) error
 
 	// Apply makes changes in order. After an error, changes[:done] succeeded,
 	// changes[done] failed and the rest were not tried. It does not keep their
-	// Data. It may block to slow the writer, but not past Done.
+	// Data. It may block to slow the writer, but not past Done. It may also stop
+	// after some changes without an error, to have those answered at once.
 	Apply(changes []block.Change) (done int, err error)
 
 	// Flush makes durable every change already applied, on any connection.

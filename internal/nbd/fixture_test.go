@@ -35,6 +35,7 @@ type memoryExport struct {
 	beforeChange func(block.Change) error
 	beforeFlush  func() error
 	done         chan struct{}
+	sector       int
 
 	mu      sync.RWMutex
 	data    []byte
@@ -53,6 +54,8 @@ func newMemoryExport(size int) *memoryExport {
 }
 
 func (e *memoryExport) Done() <-chan struct{} { return e.done }
+
+func (e *memoryExport) Sector() int { return e.sector }
 
 func (e *memoryExport) Size() int64 {
 	e.mu.RLock()

@@ -158,7 +158,7 @@ func (h *handshake) answerInfo(data []byte) {
 	}
 	h.answer(answerInfo, h.appendSizeAndFlags(wire.AppendUint16(nil, infoExport), export))
 	sizes := wire.AppendUint16(nil, infoBlockSize)
-	for _, size := range []uint32{1, block.Size, maxPayload} { // minimum, preferred, maximum
+	for _, size := range []uint32{uint32(max(1, export.Sector())), block.Size, maxPayload} { // minimum, preferred, maximum
 		sizes = wire.AppendUint32(sizes, size)
 	}
 	h.answer(answerInfo, sizes)

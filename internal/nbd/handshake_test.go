@@ -111,3 +111,22 @@ func TestASilentClientIsDropped(t *testing.T) {
 	_, _ = readBytes(p, 18) // the time may run out even before the greeting
 	p.expectClosed()
 }
+
+func TestTheSmallestBlockSizeIsTheExportsSector(t *testing.T) {
+	for sector, want := range map[int]uint32{0: 1, 512: 512, 4096: 4096} {
+		export := newMemoryExport(8192)
+		export.sector = sector
+		p := greet(t, listen(t, newTestServer(t, export)))
+		p.put(appendOption(nil, optionInfo, infoOption(exportName)))
+		var minimum uint32
+		for minimum == 0 {
+			kind, data, err := readAnswer(p)
+			must(t, err)
+			equal(t, "the answer", kind, answerInfo)
+			if wire.Uint16(data) == infoBlockSize {
+				minimum = wire.Uint32(data[2:])
+			}
+		}
+		equal(t, "the minimum", minimum, want)
+	}
+}

@@ -8,7 +8,7 @@ import (
 )
 
 func TestAPowerCutKeepsTheDiskAndLosesTheRest(t *testing.T) {
-	m := New(t, Config{MemoryMiB: 256, Disks: []int64{1 << 20}})
+	m := New(t, Config{MemoryMiB: 256, Disks: []Disk{{Bytes: 1 << 20}}})
 	hostFile := filepath.Join(t.TempDir(), "it's the host's")
 	if err := os.WriteFile(hostFile, []byte("host"), 0o600); err != nil {
 		t.Fatal(err)

@@ -25,10 +25,19 @@ import (
 type Config struct {
 	// MemoryMiB is 1024 if it is zero.
 	MemoryMiB int
-	// Disks are the sizes, in bytes, of the empty disks /dev/vda, /dev/vdb and so on.
-	Disks []int64
+	// Disks are /dev/vda, /dev/vdb and so on.
+	Disks []Disk
 	// Timeout bounds each boot. It is five minutes if it is zero.
 	Timeout time.Duration
+}
+
+// Disk is a disk that starts empty. Its serial number is "disk" and its index.
+type Disk struct {
+	Bytes int64
+	// Sector is the logical sector size. It is 512 if it is zero.
+	Sector int
+	// KeepsDiscarded makes it accept discards and ignore them, and have no command to write zeroes.
+	KeepsDiscarded bool
 }
 
 // Machine is a guest's hardware. Its disks last from one boot to the next.
@@ -57,12 +66,12 @@ func New(t testing.TB, config Config) *Machine {
 	}
 	config.MemoryMiB, config.Timeout = cmp.Or(config.MemoryMiB, 1024), cmp.Or(config.Timeout, 5*time.Minute)
 	m := &Machine{Shared: t.TempDir(), t: t, config: config, image: image}
-	for _, size := range config.Disks {
+	for _, disk := range config.Disks {
 		path := filepath.Join(t.TempDir(), "disk")
 		if err := os.WriteFile(path, nil, 0o600); err != nil {
 			t.Fatal(err)
 		}
-		if err := os.Truncate(path, size); err != nil {
+		if err := os.Truncate(path, disk.Bytes); err != nil {
 			t.Fatal(err)
 		}
 		m.Disks = append(m.Disks, path)
@@ -116,8 +125,15 @@ func (m *Machine) qemuArguments() []string {
 		"-virtfs", share("modules", m.image.modules()) + ",readonly=on",
 		"-virtfs", share("shared", m.Shared),
 	}
-	for _, disk := range m.Disks {
-		arguments = append(arguments, "-drive", "if=virtio,format=raw,discard=unmap,file="+escape(disk))
+	for i, disk := range m.config.Disks {
+		discard, zeroes := "unmap", "on"
+		if disk.KeepsDiscarded {
+			discard, zeroes = "ignore", "off"
+		}
+		arguments = append(arguments,
+			"-drive", fmt.Sprintf("if=none,id=disk%d,format=raw,discard=%s,file=%s", i, discard, escape(m.Disks[i])),
+			"-device", fmt.Sprintf("virtio-blk-pci,drive=disk%d,serial=disk%[1]d,logical_block_size=%d,physical_block_size=%[2]d,write-zeroes=%s",
+				i, cmp.Or(disk.Sector, 512), zeroes))
 	}
 	return arguments
 }
