@@ -1,0 +1,80 @@
+//go:build bench
+
+package bench
+
+import (
+	"flag"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"rmirror/internal/units"
+	"rmirror/test/rig"
+)
+
+var (
+	rounds     = flag.Int("rounds", 3, "how often to repeat each measurement")
+	sideNames  = flag.String("sides", "", "the sides or rows to run, separated by commas (default: a benchmark's usual ones)")
+	extraFlags = flag.String("settings", "", "further vgcreate settings for rmirror, such as '--pipeline fine'")
+	outputPath = flag.String("out", "", "a file to append the tables to, as well as printing them")
+)
+
+func TestMain(m *testing.M) { rig.Main(m) }
+
+// must returns a value, or ends the test: must(os.Open(path))(t).
+func must[T any](value T, err error) func(testing.TB) T {
+	return func(t testing.TB) T {
+		t.Helper()
+		check(t, err)
+		return value
+	}
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func parseSize(t testing.TB, text string) int64 {
+	t.Helper()
+	return must(units.ParseSize(text))(t)
+}
+
+// choose returns the items that a list of names picks, or all for an empty list.
+func choose[T fmt.Stringer](t testing.TB, list string, all []T) (chosen []T) {
+	t.Helper()
+	if list == "" {
+		return all
+	}
+	for name := range strings.SplitSeq(list, ",") {
+		i := slices.IndexFunc(all, func(item T) bool { return item.String() == name })
+		if i < 0 {
+			t.Fatalf("%q is not one of %v", name, all)
+		}
+		chosen = append(chosen, all[i])
+	}
+	return chosen
+}
+
+// takeTurns measures each item once a round, and returns the results by its name.
+// Each round starts one item further on, so that none is always first. Each turn is a
+// subtest, so its processes and files are gone before the next.
+func takeTurns[T fmt.Stringer, Result any](t *testing.T, name string, items []T, measure func(*testing.T, T) Result) map[string][]Result {
+	results := map[string][]Result{}
+	for round := range *rounds {
+		for turn := range items {
+			item := items[(round+turn)%len(items)]
+			passed := t.Run(fmt.Sprintf("%s/%s/%d", name, item, round+1), func(t *testing.T) {
+				result := measure(t, item)
+				results[item.String()] = append(results[item.String()], result)
+			})
+			if !passed {
+				t.FailNow()
+			}
+		}
+	}
+	return results
+}
