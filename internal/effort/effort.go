@@ -90,6 +90,16 @@ const (
 	linkShare = 0.7
 	// assumedFullSpeed, in bytes a second, stands in until full effort has been measured.
 	assumedFullSpeed = 100 << 20
+
+	// Full effort pays, on any link, when it saves payingRatio times or more: the later
+	// stages then have little left to do, and a link that slows finds nothing bulky in
+	// the spool. The link's speed cannot tell that, as it is measured too late.
+	payingRatio = 8
+	// trialBytes is how much full effort may encode without paying, after an idleGap.
+	// From then on it gets one byte in trialShare.
+	trialBytes = 4 << 20
+	trialShare = 256
+	idleGap    = 100 * time.Millisecond
 )
 
 // Chooser picks an effort for each batch from what earlier ones took. It has no
@@ -100,6 +110,8 @@ type Chooser struct {
 	previous  Load
 	// lightRatio is what light effort last left of a large batch.
 	lightRatio float64
+	// trial is the bytes that full effort may still encode without paying. One batch may overdraw it.
+	trial int64
 }
 
 // NewChooser returns a chooser that has measured nothing.
@@ -109,6 +121,14 @@ func NewChooser() Chooser {
 
 // Measured records what an effort did with a batch.
 func (c *Chooser) Measured(e Effort, bytes, encodedBytes int64, took time.Duration) {
+	switch {
+	case e != full:
+		c.trial = min(c.trial+bytes/trialShare, trialBytes)
+	case encodedBytes*payingRatio <= bytes:
+		c.trial = min(c.trial+bytes, trialBytes)
+	case c.trial > 0:
+		c.trial -= bytes
+	}
 	if bytes < 64<<10 {
 		return // mostly fixed costs
 	}
@@ -131,6 +151,7 @@ func (c *Chooser) fullBytesPerSecond() float64 {
 //
 //	writers bring                            effort
 //	little, so that CPU is to spare          full
+//	more, and full effort pays or is tried   full, unless writers would have to wait
 //	more, and the link takes it as it is     plain
 //	more, and the link takes it compressed   light
 //	more, and no mirror is connected         light
@@ -139,10 +160,14 @@ func (c *Chooser) ForStream(s settings.Settings, load Load) Effort {
 	if gap := load.Opened.Sub(c.previous.Opened); gap > 0 {
 		c.demand.Add(c.previous.Bytes, min(gap, 100*time.Millisecond+time.Duration(c.previous.Bytes)*time.Microsecond))
 	}
+	// With no mirror streaming, batches are far apart however busy the writers are.
+	if load.Links.Streaming && load.Opened.Sub(c.previous.Opened) >= idleGap {
+		c.trial = trialBytes
+	}
 	c.previous = load
 	demand, room := c.demand.PerSecond(), load.Links.speed(s)*linkShare
 	switch {
-	case !load.Crowded && demand <= c.fullBytesPerSecond()*spareShare:
+	case !load.Crowded && (demand <= c.fullBytesPerSecond()*spareShare || c.trial > 0):
 		return full.within(s)
 	case demand <= room:
 		return plain.within(s)
