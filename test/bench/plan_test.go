@@ -67,7 +67,8 @@ func TestPlan(t *testing.T) {
 	tb := table{
 		title: fmt.Sprintf("`rmirror plan` against a link of %s with a round trip of %v", units.BitRate(float64(shape.BytesPerSecond)), *roundTrip),
 		note: fmt.Sprintf("Paced 4 KiB writes of random data. The link is down for %v. The outage that plan is given lasts until\n"+
-			"the primary has reconnected, and the catch-up from then until the lag is back at its usual peak.", *outageTime),
+			"the primary has reconnected, and the catch-up from then until the lag is back at its usual peak.\n"+
+			"`plan VG` takes the round trip from the handshake, which a proxy shortens by a quarter.", *outageTime),
 	}
 	tb.add("Load", "Figure", "Measured", "Predicted", "Measured ÷ predicted", "Target")
 	for _, l := range loads {
@@ -94,7 +95,7 @@ func checkPlan(t *testing.T, shape rig.Shape, l load) []comparison {
 	// The time for which plan measures the group also lets the interval settle.
 	live := predict(t, s, shape, groupName, "--measure", "2s")
 	mean, peak := watchLag(s, *steadyTime)
-	outage, catchUp := interrupt(t, s, shape, peak)
+	outage, catchUp, carried := interrupt(t, s, shape, peak)
 	stop()
 	check(t, writer.Wait())
 	s.protect()
@@ -106,6 +107,7 @@ func checkPlan(t *testing.T, shape rig.Shape, l load) []comparison {
 		{"Mean lag, ms", 1000 * mean, 1000 * float64(given.link.Lag.Mean)},
 		{"Peak lag, ms", 1000 * peak, 1000 * float64(given.link.Lag.Peak)},
 		{"Catch-up, s", catchUp.Seconds(), float64(*given.link.CatchUp)},
+		{"Link's rate meanwhile, KiB/s", float64(carried) / 1024 / catchUp.Seconds(), float64(shape.BytesPerSecond) / 1024},
 		{"`plan VG`: writes, KiB/s", float64(rate) / 1024, live.written / 1024},
 		{"`plan VG`: mean lag, ms", 1000 * mean, 1000 * float64(live.link.Lag.Mean)},
 	}
@@ -164,8 +166,10 @@ func watchLag(s *system, duration time.Duration) (mean, peak float64) {
 }
 
 // interrupt takes the link down for a while. It returns the time until the primary
-// has reconnected, and the time from then until the lag is as usual.
-func interrupt(t testing.TB, s *system, shape rig.Shape, usualLagSeconds float64) (outage, catchUp time.Duration) {
+// has reconnected, the time from then until the lag is as usual, and the bytes that the
+// link carried in that time. Those show whether the proxy kept up its rate, on which a
+// catch-up under a high load depends steeply.
+func interrupt(t testing.TB, s *system, shape rig.Shape, usualLagSeconds float64) (outage, catchUp time.Duration, carried int64) {
 	t.Helper()
 	await := func(done func(report.Mirror) bool) time.Time {
 		rig.Eventually(t, func() error {
@@ -182,6 +186,7 @@ func interrupt(t testing.TB, s *system, shape rig.Shape, usualLagSeconds float64
 	time.Sleep(*outageTime - time.Since(cut))
 	s.link.Set(shape)
 	back := await(func(m report.Mirror) bool { return m.State != report.Disconnected })
+	before := s.link.Bytes()
 	usual := await(func(m report.Mirror) bool { return m.LagSeconds <= usualLagSeconds })
-	return back.Sub(cut), usual.Sub(back)
+	return back.Sub(cut), usual.Sub(back), s.link.Bytes() - before
 }
