@@ -16,7 +16,6 @@ import (
 // safe for concurrent use, and ends with its store.
 type Replica struct {
 	store   *store.Store
-	site    timeline.ID
 	threads int
 	seed    store.Seeder
 
@@ -32,8 +31,8 @@ type holder struct {
 }
 
 // NewReplica returns the replica of a started store.
-func NewReplica(st *store.Store, site timeline.ID, threads int, seed store.Seeder) *Replica {
-	return &Replica{store: st, site: site, threads: threads, seed: seed}
+func NewReplica(st *store.Store, threads int, seed store.Seeder) *Replica {
+	return &Replica{store: st, threads: threads, seed: seed}
 }
 
 var errDisplaced = errors.New("another link or a command has taken over the group")
@@ -107,7 +106,7 @@ func (r *Replica) Receive(link Link) error {
 	if err := r.admit(link.Hello); err != nil {
 		return err
 	}
-	welcome := wire.Welcome{Site: r.site, State: r.store.Head(), Surrendered: r.store.Surrendered()}
+	welcome := wire.Welcome{State: r.store.Head(), Surrendered: r.store.Surrendered()}
 	if err := wire.Send(link.conn, wire.KindWelcome, welcome); err != nil {
 		return err
 	}

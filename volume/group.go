@@ -14,6 +14,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"rmirror/internal/backlog"
 	"rmirror/internal/block"
@@ -37,6 +38,7 @@ type Group struct {
 
 	written   atomic.Int64
 	verifying monitor.Turn
+	log       *slog.Logger
 
 	mu      sync.Mutex
 	feeds   []*feed.Feed // replaced, never changed
@@ -49,13 +51,13 @@ func Open(st *store.Store, links *feed.Site, spools *backlog.Site, coders *effor
 	if err != nil {
 		return nil, st.Fail(err)
 	}
-	g := &Group{store: st, backlog: queue, verifying: monitor.NewTurn(), volumes: map[block.VolumeID]*Volume{}}
+	g := &Group{store: st, backlog: queue, log: log, verifying: monitor.NewTurn(), volumes: map[block.VolumeID]*Volume{}}
 	g.encoder, g.gate = newEncoder(g, coders, links.Threads), newGate(g)
-	g.source = feed.Source{Site: links, Store: st, Backlog: queue, Primary: primary{g.encoder, g, log}, Log: log}
+	g.source = feed.Source{Site: links, Store: st, Backlog: queue, Primary: primary{g.encoder}, Log: log}
 
 	g.workers.Go(func() { _ = st.Fail(g.encoder.run()) })
 	if err = st.Start(queue.Secure); err == nil {
-		err = st.BeginEpoch()
+		err = st.BeginTerm()
 	}
 	if err == nil {
 		err = st.AwaitReleased(st.Context(), st.Head().Position.Point)
@@ -65,7 +67,6 @@ func Open(st *store.Store, links *feed.Site, spools *backlog.Site, coders *effor
 		g.Close()
 		return nil, err
 	}
-	queue.Replayed()
 	g.Reconfigure()
 	g.workers.Go(g.encoder.warmer.Run)
 	return g, nil
@@ -117,16 +118,9 @@ func (g *Group) Reconfigure() {
 	g.gate.retune(config.Settings)
 }
 
-// during returns a context that also ends with the group.
-func (g *Group) during(ctx context.Context) (context.Context, func()) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	stop := context.AfterFunc(g.store.Context(), func() { cancel(g.store.Err()) })
-	return ctx, func() { stop(); cancel(nil) }
-}
-
 // Settle returns a point that holds every write that has returned, once it can be sent.
 func (g *Group) Settle(ctx context.Context) (timeline.Point, error) {
-	ctx, done := g.during(ctx)
+	ctx, done := monitor.Either(ctx, g.store.Context())
 	defer done()
 	sealed, err := g.store.Seal()
 	if err != nil {
@@ -140,22 +134,26 @@ var errNoMirrors = errors.New("the group has no mirror; add one with vgchange --
 // Wait returns once mirrors durably hold every write that has returned: those at the
 // addresses, or if there are none, all.
 func (g *Group) Wait(ctx context.Context, addresses ...string) (timeline.Point, error) {
-	ctx, done := g.during(ctx)
+	ctx, done := monitor.Either(ctx, g.store.Context())
 	defer done()
 	point, err := g.Settle(ctx)
 	if err != nil {
 		return 0, err
 	}
-	for _, f := range g.mirrors() {
-		if len(addresses) > 0 && !slices.Contains(addresses, f.Address()) {
-			continue
-		}
-		if err := f.Await(ctx, point); err != nil {
-			m := f.Report()
-			return 0, fmt.Errorf("%w: the mirror at %s is %s, at point %d of %d", err, m.Address, m.Describe(), m.Point, point)
+	// Mirrors may come and go meanwhile, and the answer is about those that there are at the end.
+	var awaited []*feed.Feed
+	for feeds := g.mirrors(); !slices.Equal(feeds, awaited); awaited, feeds = feeds, g.mirrors() {
+		for _, f := range feeds {
+			if len(addresses) > 0 && !slices.Contains(addresses, f.Address()) {
+				continue
+			}
+			if err := f.Await(ctx, point); err != nil {
+				m := f.Report()
+				return 0, fmt.Errorf("%w: the mirror at %s is %s, at point %d of %d", err, m.Address, m.Describe(), m.Point, point)
+			}
 		}
 	}
-	if len(g.mirrors()) == 0 {
+	if len(awaited) == 0 {
 		return 0, errNoMirrors
 	}
 	return point, nil
@@ -173,12 +171,16 @@ func (g *Group) AwaitStreaming(ctx context.Context, address string) error {
 
 // Verify compares the group with each mirror in turn, while writes go on.
 func (g *Group) Verify(ctx context.Context, repair bool, progress func(report.Progress)) (results []report.Verification, err error) {
-	ctx, done := g.during(ctx)
+	ctx, done := monitor.Either(ctx, g.store.Context())
 	defer done()
 	if len(g.mirrors()) == 0 {
 		return nil, errNoMirrors
 	}
-	g.verifying.Take()
+	for !g.verifying.Try() {
+		if err := monitor.Sleep(ctx, 100*time.Millisecond); err != nil {
+			return nil, err
+		}
+	}
 	defer g.verifying.Done()
 	if _, err := g.Settle(ctx); err != nil {
 		return nil, err
@@ -204,6 +206,7 @@ func (g *Group) Report(into *report.Group) {
 
 // Fence stops all writes for good, as there is a newer primary.
 func (g *Group) Fence(term timeline.Term, successor timeline.Position) error {
+	g.log.Error("another site has been promoted; this one stops taking writes")
 	g.store.Freeze(true)
 	if _, err := g.store.Seal(); err != nil {
 		return err
@@ -214,15 +217,10 @@ func (g *Group) Fence(term timeline.Term, successor timeline.Position) error {
 }
 
 // primary is the group as its feeds see it.
-type primary struct {
-	*encoder
-	group *Group
-	log   *slog.Logger
-}
+type primary struct{ *encoder }
 
 func (p primary) Superseded(term timeline.Term, successor timeline.Position) {
-	p.log.Error("another site has been promoted; this one stops taking writes")
 	if err := p.group.Fence(term, successor); err != nil {
-		p.log.Error("fencing failed, and is tried again", "error", err)
+		p.group.log.Error("fencing failed, and is tried again", "error", err)
 	}
 }

@@ -2,14 +2,18 @@ package main
 
 import (
 	"cmp"
+	"fmt"
+	"path/filepath"
 	"time"
 
 	"github.com/urfave/cli/v2"
 
 	"rmirror/internal/control"
 	"rmirror/internal/daemon"
+	"rmirror/internal/disk"
 	"rmirror/internal/image"
 	"rmirror/internal/report"
+	"rmirror/internal/store"
 	"rmirror/internal/timeline"
 	"rmirror/internal/units"
 )
@@ -45,6 +49,9 @@ Examples:
 		if err := cmp.Or(nameErr, dirErr); err != nil {
 			return err
 		}
+		if err := refuseGroupFile(c.String("output")); err != nil {
+			return err
+		}
 		out, err := image.NewOutput(c.String("output"), c.Bool("force"))
 		if err != nil {
 			return err
@@ -71,4 +78,26 @@ Examples:
 			say(c, "Restored %s at %s to %s, %s.", name, describePoint(at), c.String("output"), units.Size(restored.Volume.Size))
 		})
 	},
+}
+
+// refuseGroupFile keeps the output out of every group's folder, where it could replace
+// the last copy of a volume.
+func refuseGroupFile(output string) error {
+	path, err := filepath.Abs(output)
+	if err != nil {
+		return err
+	}
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	folder, err := filepath.EvalSymlinks(filepath.Dir(path))
+	if err != nil {
+		return nil // nothing can be written there
+	}
+	for _, dir := range []string{folder, filepath.Dir(folder)} {
+		if config, _, err := store.Peek(disk.OS{}, dir); err == nil && config.Role != "" {
+			return fmt.Errorf("%s belongs to the group %s; write the image somewhere else", output, filepath.Base(dir))
+		}
+	}
+	return nil
 }

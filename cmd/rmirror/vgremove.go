@@ -14,7 +14,10 @@ var vgremoveCommand = &cli.Command{
 
 Example:
   rmirror vgremove -y db`,
-	Flags: []cli.Flag{switchFlag("yes", "do not ask", "y")},
+	Flags: []cli.Flag{
+		switchFlag("yes", "do not ask", "y"),
+		switchFlag("force", "although the last writes cannot be stored in adopted files and devices"),
+	},
 	Action: func(c *cli.Context) error {
 		name, err := groupArgument(c)
 		if err != nil {
@@ -25,7 +28,7 @@ Example:
 			err = confirm(c, "remove the group "+name+" and its volumes from this site")
 		}
 		if err == nil {
-			_, err = call(c, control.RemoveGroup, control.Group{Name: name})
+			_, err = call(c, control.RemoveGroup, control.Group{Name: name, Force: c.Bool("force")})
 		}
 		if err == nil {
 			say(c, "Removed the group %s.", name)

@@ -14,26 +14,32 @@ import (
 	"sync/atomic"
 	"time"
 
+	"rmirror/internal/block"
 	"rmirror/internal/disk"
 	"rmirror/internal/monitor"
 	"rmirror/internal/store"
 	"rmirror/internal/timeline"
 )
 
-const (
-	// setMemory bounds one set of blocks. Past it, the set names more than has changed.
-	setMemory = 2 << 20
-	// maxEntries bounds the spool's index, at about 16 MiB.
-	maxEntries = 1 << 17
-)
+// maxEntries bounds the spool's index, at about 16 MiB.
+const maxEntries = 1 << 17
 
 // Site is what the backlogs of one site share.
 type Site struct {
 	FS disk.FS
 	// Memory bounds the encoded batches that are in memory, of all groups.
 	Memory int64
+	// SetMemory bounds one set of blocks. Past it, the set names more than has changed.
+	SetMemory int
 
 	used atomic.Int64
+}
+
+// note adds a batch's changes to a set.
+func (s *Site) note(set *block.Set, zeroed, written []block.Extent) {
+	set.Add(zeroed...)
+	set.Add(written...)
+	set.Coarsen(s.SetMemory)
 }
 
 // Backlog is one group's backlog. It is safe for concurrent use.
@@ -44,7 +50,7 @@ type Backlog struct {
 	store   *store.Store
 	log     *slog.Logger
 	dir     string
-	epoch   timeline.Epoch
+	term    timeline.Term
 	janitor sync.WaitGroup
 
 	saving monitor.Turn
@@ -57,9 +63,7 @@ type Backlog struct {
 	cursors map[string]*Cursor
 	// last is the newest point published, and through the newest that a save covers.
 	last, through timeline.Point
-	// offered is the newest point that any mirror can have received.
-	offered timeline.Point
-	unsaved bool // a catch-up has made progress
+	unsaved       bool // a catch-up has made progress
 }
 
 // Close stops the backlog, after its store has ended.
@@ -118,7 +122,7 @@ func (b *Backlog) Publish(sealed *store.Sealed, encode func() ([]byte, error)) e
 
 	b.mu.Lock()
 	// Replay also brings batches from before the promotion, and ones that were saved.
-	known := sealed.State().Position.Lineage.Current() != b.epoch || sealed.Point <= b.last
+	known := sealed.State().Position.Term() != b.term || sealed.Point <= b.last
 	floor, wanted := b.floor()
 	b.mu.Unlock()
 	if known {

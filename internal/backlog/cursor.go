@@ -11,12 +11,8 @@ import (
 	"rmirror/internal/timeline"
 )
 
-var (
-	// ErrTracked means that a mirror can no longer stream, and must catch up.
-	ErrTracked = errors.New("the mirror has fallen behind the spool")
-	// ErrAhead means that a mirror has points that this primary never sent.
-	ErrAhead = errors.New("it has writes that this site lacks")
-)
+// ErrTracked means that a mirror can no longer stream, and must catch up.
+var ErrTracked = errors.New("the mirror has fallen behind the spool")
 
 // Cursor is what one mirror lacks. One link at a time uses it. Backlog.mu guards it.
 type Cursor struct {
@@ -24,6 +20,7 @@ type Cursor struct {
 	// acked is the newest point of this primary's lineage that the mirror is known to hold.
 	acked     timeline.Point
 	tracked   *tracking // nil while it streams
+	damage    string
 	forgotten bool
 }
 
@@ -61,9 +58,7 @@ func (c *Cursor) track(sealed *store.Sealed) {
 		t.sinceCut = sealed.Opened
 	}
 	if !t.unknown {
-		t.changed.Add(sealed.Zeroed...)
-		t.changed.Add(sealed.Written...)
-		t.changed.Coarsen(setMemory)
+		c.backlog.site.note(&t.changed, sealed.Zeroed, sealed.Written)
 	}
 }
 
@@ -78,16 +73,13 @@ func (c *Cursor) track(sealed *store.Sealed) {
 //	at or past the point from which it is tracked      the set, unless steps were acknowledged since
 //	at a point that the spool reaches                  the batches after it
 //	anywhere else                                      a comparison
-func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeline.Step, catchUp bool, err error) {
+func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeline.Step, catchUp bool) {
 	b := c.backlog
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	defer b.mu.Notify()
 	defer b.trim()
 	head := b.store.Head().Position
-	if mirror.Lineage.Current() == b.epoch && mirror.Point > b.offered && !surrendered {
-		return last, false, ErrAhead
-	}
 	forked := !head.Includes(mirror) || surrendered && !head.SamePoint(mirror)
 	atPoint := !forked && !mirror.CatchingUp()
 
@@ -96,13 +88,13 @@ func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeli
 	switch {
 	case known && mirror.CatchingUp() && mirror.Step.CatchUp == t.step.CatchUp && mirror.Step.Number >= t.step.Number:
 		t.abandonRound()
-		return mirror.Step, true, nil
+		return mirror.Step, true
 	case known && atPoint && (t.cut != 0 && mirror.Point == t.cut || t.step.Number == 0 && mirror.Point >= c.acked):
 		t.abandonRound()
 		c.acked = mirror.Point
 	case atPoint && mirror.Point <= b.last && int(b.last-mirror.Point) <= len(b.spool.entries):
 		c.acked, c.tracked = mirror.Point, nil
-		return last, false, nil
+		return last, false
 	default:
 		if c.acked = 0; !forked {
 			c.acked = mirror.Point
@@ -113,7 +105,7 @@ func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeli
 		}
 	}
 	c.tracked.begin()
-	return c.tracked.step, true, nil
+	return c.tracked.step, true
 }
 
 // Next waits for the batch after a point, and returns it encoded, with the bytes that it writes.
@@ -129,7 +121,6 @@ func (c *Cursor) Next(ctx context.Context, after timeline.Point) (encoded []byte
 		return nil, 0, err
 	}
 	e := b.spool.after(after)[0]
-	b.offered = max(b.offered, e.point)
 	b.mu.Unlock()
 	if e.segment == nil {
 		return e.encoded, e.bytes, nil
@@ -159,11 +150,17 @@ func (c *Cursor) Repair(blocks *block.Set) {
 		c.stopKeeping()
 		c.backlog.trim()
 		c.tracked.changed.Merge(blocks)
-		c.tracked.changed.Coarsen(setMemory)
+		c.tracked.changed.Coarsen(c.backlog.site.SetMemory)
 		if c.tracked.since.IsZero() {
 			c.tracked.since = time.Now()
 		}
 	})
+}
+
+// NoteDamage records that the mirror is known to differ, and how. "" takes that back.
+func (c *Cursor) NoteDamage(damage string) {
+	b := c.backlog
+	b.mu.Update(func() { c.damage, b.unsaved = damage, b.unsaved || damage != c.damage })
 }
 
 // Progress says how far behind a mirror is, but for the batches that are not published.
@@ -174,13 +171,14 @@ type Progress struct {
 	Bytes int64
 	// Tracked says that it needs a catch-up, and Comparing that Bytes is not yet all of it.
 	Tracked, Comparing bool
+	Damage             string
 }
 
 // Progress returns how far behind the mirror is.
 func (c *Cursor) Progress() Progress {
 	c.backlog.mu.Lock()
 	defer c.backlog.mu.Unlock()
-	p := Progress{Point: c.acked}
+	p := Progress{Point: c.acked, Damage: c.damage}
 	if t := c.tracked; t != nil {
 		p.Since, p.Bytes = t.since, t.changed.Bytes()+t.round.Bytes()
 		p.Tracked, p.Comparing = true, t.unknown || len(t.unsurveyed) > 0

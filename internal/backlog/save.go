@@ -29,7 +29,7 @@ const (
 )
 
 type saved struct {
-	Epoch timeline.Epoch `json:"epoch"`
+	Term timeline.Term `json:"term"`
 	// Through is the point at which the segments end.
 	Through  timeline.Point         `json:"through"`
 	Segments []savedSegment         `json:"segments,omitempty"`
@@ -43,12 +43,14 @@ type savedSegment struct {
 
 type savedCursor struct {
 	Acked   timeline.Point `json:"acked"`
+	Damage  string         `json:"damage,omitempty"`
 	Tracked *savedTracking `json:"tracked,omitempty"`
 }
 
 type savedTracking struct {
 	Unknown    bool                             `json:"unknown,omitempty"`
 	Changed    []byte                           `json:"changed,omitempty"`
+	Coarse     bool                             `json:"coarse,omitempty"`
 	Unsurveyed map[block.VolumeID]block.Address `json:"unsurveyed,omitempty"`
 	Step       timeline.Step                    `json:"step,omitzero"`
 	Cut        timeline.Point                   `json:"cut,omitempty"`
@@ -60,9 +62,9 @@ type savedTracking struct {
 func Open(site *Site, st *store.Store, log *slog.Logger) (*Backlog, error) {
 	config, checkpoint := st.Config(), st.Head().Position
 	b := &Backlog{
-		site: site, store: st, log: log, dir: filepath.Join(st.Dir(), Folder), epoch: config.Epoch,
+		site: site, store: st, log: log, dir: filepath.Join(st.Dir(), Folder), term: config.Term,
 		saving: monitor.NewTurn(), publishing: monitor.NewTurn(),
-		spool: spool{site: site}, cursors: map[string]*Cursor{}, last: config.Epoch.First - 1,
+		spool: spool{site: site}, cursors: map[string]*Cursor{}, last: config.First - 1,
 	}
 	b.file = disk.StateFile[saved]{FS: site.FS, Path: filepath.Join(b.dir, stateName), Version: Version}
 	if err := disk.MakeDir(site.FS, b.dir); err != nil {
@@ -75,25 +77,25 @@ func Open(site *Site, st *store.Store, log *slog.Logger) (*Backlog, error) {
 	if err != nil && !disk.IsMissing(err) && !errors.Is(err, disk.ErrDamaged) {
 		return nil, err
 	}
-	switch checkpointed := checkpoint.Lineage.Current() == b.epoch; {
-	case err == nil && content.Epoch == b.epoch && (!checkpointed || content.Through >= checkpoint.Point):
+	switch checkpointed := checkpoint.Term() == b.term; {
+	case err == nil && content.Term == b.term && (!checkpointed || content.Through >= checkpoint.Point):
 		b.restore(content, config.Mirrors)
 	case checkpointed:
 		log.Warn("the backlog is lost; mirrors that are behind will be compared", "error", err)
 		b.last = checkpoint.Point
-	default: // replay brings the whole epoch
+	default: // replay brings the whole term
 		for _, address := range config.Mirrors {
 			b.cursors[address] = &Cursor{backlog: b, acked: b.last}
 		}
 	}
 	b.through = b.last
 	b.removeStrays(content)
+	if disk.IsMissing(err) {
+		_ = b.Save() // takes the file's space now; a later save reports a failure
+	}
 	b.janitor.Go(b.saveLoop)
 	return b, nil
 }
-
-// Replayed says that the store has started, so that every point sent before is published again.
-func (b *Backlog) Replayed() { b.mu.Update(func() { b.offered = b.last }) }
 
 func (b *Backlog) restore(content saved, mirrors []string) {
 	b.last = content.Through
@@ -106,10 +108,11 @@ func (b *Backlog) restore(content saved, mirrors []string) {
 		if !found {
 			continue
 		}
-		c := &Cursor{backlog: b, acked: cursor.Acked}
+		c := &Cursor{backlog: b, acked: cursor.Acked, damage: cursor.Damage}
 		if t := cursor.Tracked; t != nil {
-			c.tracked = &tracking{unknown: t.Unknown, unsurveyed: t.Unsurveyed, step: t.Step, cut: t.Cut, since: t.Since}
+			c.tracked = &tracking{unknown: t.Unknown, unsurveyed: t.Unsurveyed, step: t.Step, cut: t.Cut, since: timeline.Past(t.Since)}
 			c.tracked.unknown = c.tracked.changed.UnmarshalBinary(t.Changed) != nil || t.Unknown
+			c.tracked.changed.Coarse = t.Coarse
 		} else if c.acked+timeline.Point(len(b.spool.entries)) < b.last {
 			c.tracked = &tracking{unknown: true, since: time.Now()}
 		}
@@ -126,7 +129,7 @@ func (b *Backlog) openSegments(segments []savedSegment) error {
 			return err
 		}
 		b.spool.segments = append(b.spool.segments, s)
-		entries, err := s.scan()
+		entries, err := s.scan(b.site)
 		if err != nil {
 			return err
 		}
@@ -145,7 +148,7 @@ func (b *Backlog) openSegments(segments []savedSegment) error {
 func (b *Backlog) removeStrays(content saved) {
 	names, _ := b.site.FS.List(b.dir)
 	for _, name := range names {
-		named := func(s savedSegment) bool { return s.Name == name && content.Epoch == b.epoch }
+		named := func(s savedSegment) bool { return s.Name == name && content.Term == b.term }
 		if filepath.Ext(name) == ".spool" && !slices.ContainsFunc(content.Segments, named) {
 			_ = b.site.FS.Remove(filepath.Join(b.dir, name)) // the next start tries again
 		}
@@ -171,7 +174,7 @@ func (b *Backlog) saveLoop() {
 
 // Secure makes the backlog durable up to a state, so that the journal may drop it.
 func (b *Backlog) Secure(upTo store.State) error {
-	if upTo.Position.Lineage.Current() != b.epoch {
+	if upTo.Position.Term() != b.term {
 		return nil
 	}
 	b.saving.Take()
@@ -239,7 +242,7 @@ func (b *Backlog) syncSegments() error {
 
 // content describes the backlog as of b.through. Sets may name later changes too.
 func (b *Backlog) content() (saved, error) {
-	content := saved{Epoch: b.epoch, Through: b.through, Cursors: map[string]savedCursor{}}
+	content := saved{Term: b.term, Through: b.through, Cursors: map[string]savedCursor{}}
 	for _, e := range b.spool.entries[:len(b.spool.entries)-len(b.spool.after(b.through))] {
 		if last := len(content.Segments) - 1; last < 0 || content.Segments[last].Name != e.segment.name {
 			content.Segments = append(content.Segments, savedSegment{Name: e.segment.name})
@@ -247,7 +250,7 @@ func (b *Backlog) content() (saved, error) {
 		content.Segments[len(content.Segments)-1].Length = e.end
 	}
 	for address, c := range b.cursors {
-		cursor := savedCursor{Acked: c.acked}
+		cursor := savedCursor{Acked: c.acked, Damage: c.damage}
 		if t := c.tracked; t != nil {
 			lacking := t.changed.Clone()
 			lacking.Merge(&t.round)
@@ -255,7 +258,7 @@ func (b *Backlog) content() (saved, error) {
 			if err != nil {
 				return content, err
 			}
-			cursor.Tracked = &savedTracking{t.unknown, changed, maps.Clone(t.unsurveyed), t.step, t.cut, t.since}
+			cursor.Tracked = &savedTracking{t.unknown, changed, lacking.Coarse, maps.Clone(t.unsurveyed), t.step, t.cut, t.since}
 		}
 		content.Cursors[address] = cursor
 	}

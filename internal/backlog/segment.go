@@ -90,7 +90,7 @@ func (s *segment) read(e entry) ([]byte, error) {
 }
 
 // scan lists the entries of a segment of known length, reading only their outlines.
-func (s *segment) scan() (entries []entry, err error) {
+func (s *segment) scan(site *Site) (entries []entry, err error) {
 	header := make([]byte, recordSize)
 	if err := disk.ReadPadded(s.file, header, 0); err != nil {
 		return nil, err
@@ -116,20 +116,14 @@ func (s *segment) scan() (entries []entry, err error) {
 			return nil, disk.Damaged(s.path, "the batch at byte %d: %v", offset, err)
 		}
 		e := entry{
-			point: outline.Point, opened: time.Unix(0, int64(binary.LittleEndian.Uint64(header[8:]))),
+			point: outline.Point, opened: timeline.Past(time.Unix(0, int64(binary.LittleEndian.Uint64(header[8:])))),
 			segment: s, offset: offset, end: offset + recordSize + int64(length),
 		}
 		for _, written := range outline.Written {
 			e.bytes += written.Bytes()
 		}
-		s.note(outline)
+		site.note(&s.changed, outline.Zeroed, outline.Written)
 		entries, offset = append(entries, e), e.end
 	}
 	return entries, nil
-}
-
-func (s *segment) note(outline batch.Outline) {
-	s.changed.Add(outline.Zeroed...)
-	s.changed.Add(outline.Written...)
-	s.changed.Coarsen(setMemory / 4)
 }

@@ -49,7 +49,7 @@ func readSegment(t *testing.T, file []byte) (map[timeline.Point][]byte, error) {
 		t.Fatal(err)
 	}
 	defer s.file.Close()
-	entries, err := s.scan()
+	entries, err := s.scan(&Site{SetMemory: 1 << 20})
 	batches := map[timeline.Point][]byte{}
 	for i := 0; i < len(entries) && err == nil; i++ {
 		batches[entries[i].point], err = s.read(entries[i])

@@ -66,14 +66,13 @@ func (s *spool) changedAfter(point timeline.Point) (*block.Set, error) {
 			if err != nil {
 				return nil, err
 			}
-			changed.Add(outline.Zeroed...)
-			changed.Add(outline.Written...)
+			s.site.note(changed, outline.Zeroed, outline.Written)
 		case e.segment != merged:
 			merged = e.segment
 			changed.Merge(&merged.changed)
 		}
 	}
-	changed.Coarsen(setMemory)
+	changed.Coarsen(s.site.SetMemory)
 	return changed, nil
 }
 
@@ -130,7 +129,7 @@ func (s *spool) moved(e entry, to *segment, outline batch.Outline) {
 	moved.encoded, moved.segment = nil, to
 	moved.offset, moved.end = to.length, to.length+recordSize+int64(len(e.encoded))
 	to.length, to.dirty = moved.end, true
-	to.note(outline)
+	s.site.note(&to.changed, outline.Zeroed, outline.Written)
 	s.spilled++
 	s.charge(-len(e.encoded))
 }

@@ -87,7 +87,7 @@ func (c *Cursor) Surveyed(upTo block.Address, differing *block.Set) {
 	c.update(func(t *tracking) {
 		t.unsurveyed[upTo.Volume()] = upTo
 		t.changed.Merge(differing)
-		t.changed.Coarsen(setMemory)
+		t.changed.Coarsen(c.backlog.site.SetMemory)
 	})
 }
 
@@ -113,7 +113,6 @@ func (c *Cursor) NextRound(layout block.Layout, cutBytes int64) (round Round, er
 		}
 		if round.Cut, err = b.store.Snapshot(t.round.Clone()); err == nil {
 			t.cut, t.sinceCut, t.spooling = b.last, time.Time{}, true
-			b.offered = max(b.offered, b.last)
 		}
 	})
 	return round, err

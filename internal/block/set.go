@@ -14,6 +14,8 @@ import (
 // length. The zero value is empty. It is not safe for concurrent changes.
 type Set struct {
 	regions map[region]*roaring.Bitmap // never holds an empty bitmap
+	// Coarse says that Coarsen has added blocks, here or in a set that was merged in.
+	Coarse bool
 	// coarsest is its memory when Coarsen could last do no more, as with a vast extent.
 	coarsest int
 }
@@ -81,6 +83,7 @@ func (s *Set) Remove(extents ...Extent) {
 
 // Merge adds all of another set.
 func (s *Set) Merge(other *Set) {
+	s.Coarse = s.Coarse || other.Coarse
 	for r, bitmap := range other.regions {
 		s.bitmap(r).Or(bitmap)
 	}
@@ -168,7 +171,7 @@ func (s *Set) Coarsen(memoryBytes int) {
 		bitmap.RunOptimize()
 	}
 	for unit := Address(4); s.memoryBytes() > memoryBytes*3/4 && unit <= 1<<16; unit *= 4 {
-		var coarse Set
+		coarse := Set{Coarse: true}
 		for e := range s.All() {
 			coarse.Add(Extent{e.Start &^ (unit - 1), (e.End + unit - 1) &^ (unit - 1)})
 		}

@@ -3,16 +3,11 @@
 package cow
 
 import (
-	"path/filepath"
-
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
 	"rmirror/internal/image"
 	"rmirror/internal/monitor"
 )
-
-// Version is the version of a durable layer's index.
-const Version = 1
 
 // Layer is the old content of the blocks that have changed. It reads as the images
 // did when it was made. It is safe for concurrent use.
@@ -25,16 +20,11 @@ type Layer struct {
 	layout block.Layout
 	live   *image.Folder
 
-	turn    monitor.Turn
-	copies  *image.Folder
-	copied  block.Set
-	only    *block.Set // unless nil, no other block is ever read
-	index   *disk.StateFile[index]
-	unsaved bool
-}
-
-type index struct {
-	Copied []byte `json:"copied"`
+	turn   monitor.Turn
+	copies *image.Folder
+	copied block.Set
+	only   *block.Set // unless nil, no other block is ever read
+	index  *index     // nil unless it is durable
 }
 
 // New returns a layer that lasts until Discard or the end of the process. It
@@ -46,7 +36,7 @@ func New(fsys disk.FS, dir string, layout block.Layout, live *image.Folder, only
 
 func newDurable(fsys disk.FS, dir string, layout block.Layout, live *image.Folder) *Layer {
 	l := New(fsys, dir, layout, live, nil)
-	l.index = &disk.StateFile[index]{FS: fsys, Path: filepath.Join(dir, "index"), Version: Version}
+	l.index = newIndex(fsys, dir)
 	return l
 }
 
@@ -56,7 +46,7 @@ func Create(fsys disk.FS, dir string, layout block.Layout, live *image.Folder) (
 		return nil, err
 	}
 	l := newDurable(fsys, dir, layout, live)
-	return l, l.index.Save(index{})
+	return l, l.index.create()
 }
 
 // Open opens a durable layer.
@@ -70,12 +60,8 @@ func Open(fsys disk.FS, dir string, layout block.Layout, live *image.Folder, mod
 }
 
 func (l *Layer) load(mode disk.Mode) error {
-	saved, err := l.index.Load()
-	if err != nil {
+	if err := l.index.load(&l.copied); err != nil {
 		return err
-	}
-	if err := l.copied.UnmarshalBinary(saved.Copied); err != nil {
-		return disk.Damaged(l.index.Path, "%v", err)
 	}
 	for _, volume := range l.layout.Volumes {
 		if held, _ := l.copied.Split(volume.Extent()); len(held) == 0 {
@@ -91,7 +77,7 @@ func (l *Layer) load(mode disk.Mode) error {
 	if mode == disk.ReadOnly {
 		return nil
 	}
-	return l.index.Settle()
+	return l.index.base.Settle()
 }
 
 // Close closes the layer's files.
@@ -102,7 +88,7 @@ func (l *Layer) Discard() error {
 	l.turn.Take()
 	defer l.turn.Done()
 	l.Close()
-	l.only = new(block.Set)
+	l.only, l.index = new(block.Set), nil
 	return l.fs.Remove(l.dir)
 }
 
@@ -154,11 +140,13 @@ func (l *Layer) copy(e block.Extent, buffer []byte) error {
 		}
 		return true, nil
 	})
-	if err == nil {
-		l.copied.Add(e)
-		l.unsaved = true
+	if err != nil {
+		return err
 	}
-	return err
+	if l.copied.Add(e); l.index != nil {
+		l.index.add(e)
+	}
+	return nil
 }
 
 func (l *Layer) addImage(volume block.Volume) error {
@@ -182,18 +170,13 @@ func (l *Layer) addImage(volume block.Volume) error {
 func (l *Layer) Commit() error {
 	l.turn.Take()
 	defer l.turn.Done()
-	if l.index == nil || !l.unsaved {
+	if l.index == nil || !l.index.unsaved {
 		return nil
 	}
 	if err := l.copies.Sync(l.copies.IDs()...); err != nil {
 		return err
 	}
-	copied, err := l.copied.MarshalBinary()
-	if err == nil {
-		err = l.index.Save(index{copied})
-	}
-	l.unsaved = err != nil
-	return err
+	return l.index.save(&l.copied)
 }
 
 // ReadBlocks implements block.Reader. Holding the turn keeps a block that has not

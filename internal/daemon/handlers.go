@@ -60,6 +60,11 @@ func (d *daemon) createGroup(ctx context.Context, r control.GroupChange, _ watch
 	if err := r.Settings.Apply(&tuning); err != nil {
 		return nothing{}, err
 	}
+	if r.Path != "" {
+		if err := d.devices.CheckIndependent(r.Path); err != nil {
+			return nothing{}, err
+		}
+	}
 	return nothing{}, d.site.CreateGroup(ctx, r.Name, r.Path, r.AddMirrors, tuning)
 }
 
@@ -75,11 +80,14 @@ func (d *daemon) removeGroup(ctx context.Context, r control.Group, _ watcher) (n
 	if err := d.requireNoClients(ctx, d.volumesOf(ctx, r.Name)...); err != nil {
 		return nothing{}, err
 	}
-	return nothing{}, d.detached(d.attachedOf(r.Name), func() error { return d.site.RemoveGroup(r.Name) })
+	return nothing{}, d.detached(d.attachedOf(r.Name), func() error { return d.site.RemoveGroup(ctx, r.Name, r.Force) })
 }
 
 func (d *daemon) createVolume(ctx context.Context, r control.VolumeChange, _ watcher) (nothing, error) {
 	if r.Adopt != "" {
+		if err := d.devices.CheckIndependent(r.Adopt); err != nil {
+			return nothing{}, err
+		}
 		return nothing{}, d.site.AdoptVolume(ctx, r.Name, r.Adopt)
 	}
 	return nothing{}, d.site.CreateVolume(ctx, r.Name, r.Size)

@@ -33,21 +33,30 @@ func Compare(local block.View, ask Asker, e block.Extent, list Lister) (differin
 		return nil, 0, err
 	}
 
-	differing = new(block.Set)
-	for !units.Empty() {
-		q = Question{Extents: slices.Collect(units.All()), ByBlock: true, Seed: random.Uint64()}
+	differing, err = CompareBlocks(local, ask, units)
+	return differing, end, err
+}
+
+// CompareBlocks returns those of some blocks that differ. It empties the set.
+func CompareBlocks(local block.View, ask Asker, suspects *block.Set) (*block.Set, error) {
+	differing := new(block.Set)
+	for !suspects.Empty() {
+		q := Question{Extents: slices.Collect(suspects.All()), ByBlock: true, Seed: random.Uint64()}
 		q.Extents = q.Extents[:min(len(q.Extents), maxSums)]
-		if theirs, err = askChecked(ask, q); err != nil {
-			return nil, 0, err
+		theirs, err := askChecked(ask, q)
+		if err != nil {
+			return nil, err
 		}
 		blocks, reached, err := unmatched(local, q, theirs)
 		if err != nil {
-			return nil, 0, err
+			return nil, err
 		}
 		differing.Merge(blocks)
-		units.Remove(block.Extent{Start: e.Start, End: reached})
+		for _, e := range q.Extents {
+			suspects.Remove(e.Intersect(block.Extent{End: reached}))
+		}
 	}
-	return differing, end, nil
+	return differing, nil
 }
 
 func askChecked(ask Asker, q Question) (Answer, error) {

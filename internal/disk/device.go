@@ -40,11 +40,17 @@ func openExclusive(path string) (File, error) {
 		return nil, err
 	}
 	// udev takes a shared lock on a device while it probes, so only files are locked.
-	if stat.Mode().IsRegular() && errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB), syscall.EWOULDBLOCK) {
+	if stat.Mode().IsRegular() && !tryLock(file) {
 		file.Close()
 		return nil, fmt.Errorf("%s is in use by another volume or program", path)
 	}
 	return osFile{file}, nil
+}
+
+// tryLock takes both kinds of lock, which ignore each other. QEMU uses the second.
+func tryLock(file *os.File) bool {
+	return !errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB), syscall.EWOULDBLOCK) &&
+		!errors.Is(unix.FcntlFlock(file.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}), syscall.EAGAIN)
 }
 
 func (f osFile) deviceInfo(stat fs.FileInfo) (info Info, err error) {

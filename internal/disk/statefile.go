@@ -93,6 +93,9 @@ func (s *StateFile[T]) Save(value T) error {
 	if err != nil {
 		return err
 	}
+	if len(body) > maxStateSize {
+		return fmt.Errorf("%s would outgrow its limit of %d bytes", s.Path, maxStateSize)
+	}
 	header := binary.LittleEndian.AppendUint32([]byte(stateMagic), s.Version)
 	header = binary.LittleEndian.AppendUint32(header, uint32(len(body)))
 	header = binary.LittleEndian.AppendUint32(header, stateChecksum(header, body))

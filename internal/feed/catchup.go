@@ -30,6 +30,8 @@ const (
 	stepsPerCut = 16
 	// surveyBytes bounds the range whose holes are listed at once.
 	surveyBytes = 64 << 30
+	// coarseBytes is how much of a coarse set is compared at once.
+	coarseBytes = 1 << 30
 )
 
 func (c *catchUp) run() error {
@@ -133,17 +135,49 @@ func (c *catchUp) sendSome(round backlog.Round, view block.View) error {
 	if round.Cut == nil {
 		c.cursor.Reading(within)
 	}
+	if round.Blocks.Coarse && len(within) > 0 {
+		return c.sendDiffering(round, view, within, outside)
+	}
 	step, covered, err := store.Gather(view, within, c.Site.StepBytes)
 	if err != nil {
 		return err
 	}
-	defer step.Release()
 	covered = append(covered, outside...)
 	round.Blocks.Remove(covered...)
 	return c.sendStep(step, covered)
 }
 
+// sendDiffering is for a set that has outgrown its memory, and so names mostly blocks
+// that have not changed. It compares the first of them, and sends those that differ.
+func (c *catchUp) sendDiffering(round backlog.Round, view block.View, within, outside []block.Extent) error {
+	covered := outside
+	var suspects block.Set
+	for room := int64(coarseBytes); room > 0 && len(within) > 0; within = within[1:] {
+		e, _ := within[0].Cut(room)
+		suspects.Add(e)
+		covered, room = append(covered, e), room-e.Bytes()
+	}
+	differing, err := digest.CompareBlocks(view, c.ask, &suspects)
+	if err != nil {
+		return err
+	}
+	for !differing.Empty() {
+		step, sent, err := store.Gather(view, store.NextToGather(differing), c.Site.StepBytes)
+		if err != nil {
+			return err
+		}
+		differing.Remove(sent...)
+		if err := c.sendStep(step, nil); err != nil {
+			return err
+		}
+	}
+	round.Blocks.Remove(covered...)
+	return c.sendStep(new(batch.Batch), covered)
+}
+
+// sendStep sends a step, and releases it.
 func (c *catchUp) sendStep(step *batch.Batch, covered []block.Extent) (err error) {
+	defer step.Release()
 	c.step.Number++
 	step.Step = c.step
 	if c.encoded, err = c.Primary.EncodeStep(c.encoded[:0], step); err != nil {

@@ -65,7 +65,6 @@ type Feed struct {
 	session   *session // nil between links
 	state     report.State
 	reason    string
-	damage    string
 	roundTrip time.Duration
 	caughtUp  int64      // bytes, in this catch-up
 	drain     meter.Rate // bytes of data acknowledged, while any were in flight
@@ -118,8 +117,6 @@ func (f *Feed) ended(err error) {
 	switch {
 	case errors.Is(err, backlog.ErrTracked):
 		state, reason = report.CatchingUp, ""
-	case errors.Is(err, backlog.ErrAhead):
-		state, reason = report.Diverged, reason+"; promote it, or run demote --force there"
 	case errors.Is(err, transport.ErrWrongKey), errors.Is(err, transport.ErrVersion):
 		state = report.Failed
 	case !refused:
@@ -133,7 +130,7 @@ func (f *Feed) ended(err error) {
 		suspects.Add(refusal.SuspectExtents()...)
 		f.cursor.Repair(&suspects)
 		f.Log.Error("blocks on the mirror are damaged, and are sent again", "reason", reason)
-		f.mu.Update(func() { f.damage = reason + "; its sources were sent again; run verify --repair to find any others" })
+		f.cursor.NoteDamage(reason + "; its sources were sent again; run verify --repair to find any others")
 		state, reason = report.CatchingUp, ""
 	default:
 		state = report.Failed
@@ -166,8 +163,14 @@ func (f *Feed) Retune() {
 	})
 }
 
-// Await waits until the mirror durably holds a point.
+// Await waits until the mirror durably holds a point, or is removed. What it once
+// acknowledged does not count while it is known to be broken.
 func (f *Feed) Await(ctx context.Context, point timeline.Point) error {
+	defer f.mu.NotifyAtEnd(f.ctx)()
+	err := f.mu.When(ctx, func() bool { return f.state != report.Failed && f.state != report.Diverged || f.ctx.Err() != nil })
+	if err != nil {
+		return err
+	}
 	return f.cursor.Await(ctx, point)
 }
 
@@ -216,7 +219,7 @@ func (f *Feed) Report() report.Mirror {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	m := report.Mirror{
-		Address: f.address, State: f.state, Reason: f.reason, Damage: f.damage, Point: flow.Point,
+		Address: f.address, State: f.state, Reason: f.reason, Damage: flow.Damage, Point: flow.Point,
 		LagSeconds: flow.Lag().Seconds(), PendingBytes: flow.Bytes, SentBytes: f.sent.Load(),
 		RoundTripMillis: f.roundTrip.Seconds() * 1000,
 	}

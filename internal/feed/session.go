@@ -111,11 +111,7 @@ func (s *session) passOnSettings(known settings.Settings) error {
 // feed brings the mirror to a point that the spool reaches, and streams from there.
 func (s *session) feed() error {
 	mirror := s.conn.welcome
-	step, behind, err := s.cursor.Resume(mirror.Position, mirror.Surrendered)
-	if err != nil {
-		return err
-	}
-	if behind {
+	if step, behind := s.cursor.Resume(mirror.Position, mirror.Surrendered); behind {
 		s.enter(report.CatchingUp, "")
 		if err := (&catchUp{session: s, step: step, layout: mirror.Layout}).run(); err != nil {
 			return err

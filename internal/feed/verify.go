@@ -7,6 +7,7 @@ import (
 
 	"rmirror/internal/block"
 	"rmirror/internal/digest"
+	"rmirror/internal/monitor"
 	"rmirror/internal/report"
 	"rmirror/internal/store"
 	"rmirror/internal/wire"
@@ -48,11 +49,11 @@ func (f *Feed) Verify(ctx context.Context, repair bool, progress func(report.Pro
 		}
 		result.Repaired = true
 	}
-	f.mu.Update(func() {
-		if f.damage = ""; !differing.Empty() && !repair {
-			f.damage = fmt.Sprintf("%d bytes differ from the primary; run verify --repair", result.DifferingBytes)
-		}
-	})
+	damage := ""
+	if !differing.Empty() && !repair {
+		damage = fmt.Sprintf("%d bytes differ from the primary; run verify --repair", result.DifferingBytes)
+	}
+	f.cursor.NoteDamage(damage)
 	return result, nil
 }
 
@@ -99,10 +100,9 @@ func (s *session) compareAt(ctx context.Context, snapshot *store.Snapshot, progr
 		return nil, err
 	}
 	// A question is about the pinned point only once the mirror has come that far.
-	s.mu.Lock()
-	err := s.mu.Await(s.ctx, func() bool { return s.sent >= snapshot.Position.Point })
-	s.mu.Unlock()
-	if err != nil {
+	ctx, done := monitor.Either(ctx, s.ctx)
+	defer done()
+	if err := s.mu.When(ctx, func() bool { return s.sent >= snapshot.Position.Point }); err != nil {
 		return nil, err
 	}
 

@@ -156,7 +156,7 @@ func (j *Journal) allocate(end int64) (err error) {
 	if end <= j.allocated {
 		return nil
 	}
-	generous := min(j.capacity, end+min(end, j.capacity/16))
+	generous := min(j.capacity, end+min(end+j.capacity/128, j.capacity/16))
 	for _, target := range []int64{generous, end} {
 		if err = j.file.Reserve(block.Range{Offset: ringOffset + j.allocated, Length: target - j.allocated}); err == nil {
 			j.allocated = target

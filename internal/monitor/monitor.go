@@ -35,7 +35,7 @@ func (m *Monitor) Await(ctx context.Context, ready func() bool) error {
 	if m.changed.L == nil {
 		m.changed.L = &m.Mutex
 	}
-	defer context.AfterFunc(ctx, m.wake)()
+	defer m.NotifyAtEnd(ctx)()
 	for !ready() {
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
@@ -93,4 +93,16 @@ func Sleep(ctx context.Context, duration time.Duration) error {
 		return err
 	}
 	return context.Cause(ctx)
+}
+
+// Either returns a context that ends with the first of two, for the same cause.
+func Either(a, b context.Context) (ctx context.Context, done func()) {
+	ctx, cancel := context.WithCancelCause(a)
+	stop := context.AfterFunc(b, func() { cancel(context.Cause(b)) })
+	return ctx, func() { stop(); cancel(nil) }
+}
+
+// NotifyAtEnd makes waiters test their conditions again when a context ends.
+func (m *Monitor) NotifyAtEnd(ctx context.Context) (stop func() bool) {
+	return context.AfterFunc(ctx, m.wake)
 }

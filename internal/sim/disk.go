@@ -228,6 +228,9 @@ func (p *Process) List(name string) (names []string, err error) {
 		if dir == nil {
 			return syscall.ENOENT
 		}
+		if !dir.isDir() {
+			return syscall.ENOTDIR
+		}
 		names = slices.Sorted(maps.Keys(dir.entries))
 		return nil
 	})

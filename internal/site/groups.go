@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"rmirror/internal/address"
 	"rmirror/internal/block"
@@ -20,8 +21,7 @@ func (s *Site) CreateGroup(ctx context.Context, name, parent string, mirrors []s
 	if err = errors.Join(block.CheckName(name), tuning.Check(), err); err != nil {
 		return err
 	}
-	epoch := timeline.Epoch{ID: timeline.NewID(), Term: 1, First: 1}
-	config := store.Config{Role: store.Primary, Term: epoch.Term, Epoch: epoch, Settings: tuning, Mirrors: mirrors}
+	config := store.Config{Role: store.Primary, Term: 1, First: 1, Settings: tuning, Mirrors: mirrors}
 	m, created, err := s.create(store.Identity{Name: name, ID: timeline.NewID()}, parent, config)
 	if err != nil {
 		return err
@@ -58,9 +58,9 @@ func (s *Site) create(identity store.Identity, parent string, config store.Confi
 	return s.start(identity.Name), true, nil
 }
 
-// RemoveGroup deletes a group on this site alone. Adopted storage is left with all
-// that was written to it, if the group works.
-func (s *Site) RemoveGroup(name string) error {
+// RemoveGroup deletes a group on this site alone. Unless it is forced, it leaves
+// adopted storage at the group's newest point, or refuses.
+func (s *Site) RemoveGroup(ctx context.Context, name string, force bool) error {
 	s.changing.Take()
 	defer s.changing.Done()
 	m, err := s.find(name)
@@ -69,6 +69,9 @@ func (s *Site) RemoveGroup(name string) error {
 	}
 	m.commands.Take()
 	defer m.commands.Done()
+	if err := m.releaseAdopted(ctx); err != nil && !force {
+		return err
+	}
 	m.stop(errNoGroup(name))
 	m.stopped.Wait()
 	m.folder.Take() // a restore may be reading it
@@ -82,6 +85,35 @@ func (s *Site) RemoveGroup(name string) error {
 		s.start(name)
 	}
 	return err
+}
+
+// releaseAdopted empties the journal into adopted storage. On success the group has ended.
+func (m *member) releaseAdopted(ctx context.Context) error {
+	dir, _ := m.site.folders.locate(m.name)
+	_, adopted, _ := store.Peek(m.site.folders.fs, dir) // without a state, nothing can be replayed
+	if len(adopted) == 0 {
+		return nil
+	}
+	g, err := m.get(ctx)
+	if err == nil {
+		err = g.quiesce(func() error {
+			if g.Head().Position.Point > 0 {
+				if err := g.RollBack(); err != nil {
+					return err
+				}
+			}
+			if err := g.Checkpoint(); err != nil {
+				return err
+			}
+			m.stop(errNoGroup(m.name))
+			_ = g.Fail(store.ErrClosed)
+			return nil
+		})
+	}
+	if err != nil {
+		return fmt.Errorf("%s may lack the last writes: %w; mend that, or give them up with vgremove --force", strings.Join(adopted, ", "), err)
+	}
+	return nil
 }
 
 // command runs something that changes a group, while nothing else does.

@@ -85,10 +85,9 @@ func (m *member) runOnce(ctx context.Context) error {
 	}
 	m.mu.Update(func() { m.open, m.problem = g, nil })
 
-	wake := context.AfterFunc(g.Context(), func() { m.mu.Update(func() {}) })
-	defer wake()
+	defer m.mu.NotifyAtEnd(g.Context())()
 	if m.mu.When(ctx, func() bool { return g.Err() != nil }) != nil {
-		g.tidy()
+		_ = g.quiesce(g.Checkpoint) // replay makes up for a failure
 	}
 	_ = g.Fail(store.ErrClosed)
 	m.mu.Update(func() { m.open = nil })
@@ -101,13 +100,17 @@ func (m *member) runOnce(ctx context.Context) error {
 	return g.Err()
 }
 
-// tidy leaves nothing to replay. Replay makes up for any failure.
-func (g *group) tidy() {
-	if g.primary != nil {
-		g.Freeze(true)
-		_, _ = g.Seal()
+// quiesce runs a command while nothing is written to the group, and all that was is sealed.
+func (g *group) quiesce(command func() error) error {
+	if g.primary == nil {
+		return g.replica.Alone(command)
 	}
-	_ = g.Checkpoint()
+	g.Freeze(true)
+	defer g.Freeze(false)
+	if _, err := g.Seal(); err != nil {
+		return err
+	}
+	return command()
 }
 
 func (m *member) openGroup() (*group, error) {
@@ -129,7 +132,7 @@ func (m *member) openGroup() (*group, error) {
 	default:
 		_ = s.folders.fs.Remove(filepath.Join(dir, backlog.Folder)) // of no use, and harmless if it stays
 		err = st.Start(func(store.State) error { return nil })
-		g.replica = backupd.NewReplica(st, s.links.ID, s.links.Threads, s.seeder(m.name))
+		g.replica = backupd.NewReplica(st, s.links.Threads, s.seeder(m.name))
 	}
 	if err != nil {
 		st.Close()
@@ -162,7 +165,7 @@ func (m *member) report(ctx context.Context) report.Group {
 	if err != nil {
 		r.Problem = errors.Unwrap(err).Error()
 		if r.Path, err = m.site.folders.locate(m.name); err == nil {
-			_, config, _ := store.Peek(m.site.folders.fs, r.Path) // zero if that is the problem
+			config, _, _ := store.Peek(m.site.folders.fs, r.Path) // zero if that is the problem
 			r.Role, r.Settings = config.Role, config.Settings
 		}
 		return r

@@ -52,7 +52,6 @@ func (s *Site) meetRival(m *member, hello wire.Hello) error {
 	}
 	switch config := g.Config(); {
 	case hello.Term() > config.Term && g.primary != nil:
-		m.log.Error("another site has been promoted; this one stops taking writes")
 		err = g.primary.Fence(hello.Term(), hello.Position)
 	case config.Role == store.Fenced && hello.Term() >= config.Term && hello.Position.Lineage.Current() != config.Successor.Lineage.Current():
 		// The news may have come from a mirror, which knew less than the new primary does.

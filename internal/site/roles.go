@@ -37,8 +37,8 @@ func (s *Site) Promote(ctx context.Context, name string, force bool) (at timelin
 				if c.Mirrors = nil; c.Vacancy != nil {
 					c.Mirrors = c.Vacancy.Mirrors
 				}
-				c.Role, c.Term, c.Vacancy, c.Successor = store.Primary, max(c.Term, at.Lineage.Current().Term)+1, nil, nil
-				c.Epoch = timeline.Epoch{ID: timeline.NewID(), Term: c.Term, First: at.Point + 1}
+				c.Role, c.Term, c.First = store.Primary, max(c.Term, at.Term())+1, at.Point+1
+				c.Vacancy, c.Successor = nil, nil
 			})
 		})
 		if err == nil {
@@ -51,11 +51,9 @@ func (s *Site) Promote(ctx context.Context, name string, force bool) (at timelin
 }
 
 func (g *group) mayPromote(force bool) error {
-	switch at := g.Head().Position; {
-	case at.Point == 0:
+	switch {
+	case g.Head().Position.Point == 0:
 		return store.ErrNoPoint
-	case len(at.Lineage) >= timeline.MaxEpochs:
-		return errors.New("the group has been promoted too often; restore its volumes into a new group")
 	case !force && g.Config().Vacancy == nil:
 		return errors.New("its primary has not stepped down; run switchover there, or promote --force here if that site is lost")
 	}
@@ -71,12 +69,6 @@ func (s *Site) Demote(ctx context.Context, name string, force bool) (kept bool, 
 			return s.stepDown(ctx, m, g, wire.StepDown, g.streamingMirrors())
 		case g.primary != nil:
 			kept = true
-			g.Freeze(true)
-			defer g.Freeze(false)
-			if _, err := g.Seal(); err != nil {
-				return err
-			}
-			return m.becomeMirror(g, kept)
 		case g.Config().Role == store.Mirror:
 			kept = force && g.Head().Position.Point > 0
 		case !successor.Includes(g.Head().Position):
@@ -85,7 +77,7 @@ func (s *Site) Demote(ctx context.Context, name string, force bool) (kept bool, 
 					timeline.Common(*successor, g.Head().Position))
 			}
 		}
-		return g.replica.Alone(func() error { return m.becomeMirror(g, kept) })
+		return g.quiesce(func() error { return m.becomeMirror(g, kept) })
 	})
 	if err != nil {
 		return false, err
@@ -157,6 +149,11 @@ func (s *Site) stepDown(ctx context.Context, m *member, g *group, intent wire.In
 	if err := drain(); err != nil {
 		return err
 	}
+	// The others are spared a comparison if they have the last point too.
+	brief, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	_, _ = g.primary.Wait(brief, append(g.streamingMirrors(), heirs...)...)
+
 	config := g.Config()
 	hello := wire.Hello{Intent: intent, Group: g.Identity(), Position: g.Head().Position, Settings: config.Settings, Listen: s.listen}
 	if err := m.becomeMirror(g, false); err != nil {

@@ -33,15 +33,17 @@ const (
 // Limits bounds what a site uses.
 type Limits struct {
 	Store store.Limits
-	// SpoolMemory bounds the encoded batches in memory, and IndexBytes the delta index.
+	// SpoolMemory bounds the encoded batches in memory, SetMemory a set of changed
+	// blocks, and IndexBytes the delta index.
 	SpoolMemory int64
+	SetMemory   int
 	IndexBytes  int
 	StepBytes   int64
 }
 
 // DefaultLimits returns the limits of a daemon.
 func DefaultLimits() Limits {
-	return Limits{Store: store.DefaultLimits(), SpoolMemory: 32 << 20, IndexBytes: 16 << 20, StepBytes: 1 << 20}
+	return Limits{Store: store.DefaultLimits(), SpoolMemory: 32 << 20, SetMemory: 4 << 20, IndexBytes: 16 << 20, StepBytes: 1 << 20}
 }
 
 // Options says what a site runs on.
@@ -82,7 +84,7 @@ func Open(o Options) (*Site, error) {
 		folders: folders{o.FS, o.Dir}, log: o.Log,
 		stores:   &store.Site{FS: o.FS, Limits: o.Limits.Store},
 		links:    &feed.Site{ID: timeline.NewID(), Key: o.Key, Dial: o.Dial, Threads: o.Threads, StepBytes: o.Limits.StepBytes},
-		spools:   &backlog.Site{FS: o.FS, Memory: o.Limits.SpoolMemory},
+		spools:   &backlog.Site{FS: o.FS, Memory: o.Limits.SpoolMemory, SetMemory: o.Limits.SetMemory},
 		coders:   effort.NewSite(o.Limits.IndexBytes),
 		changing: monitor.NewTurn(), members: map[string]*member{},
 	}

@@ -30,6 +30,11 @@ func (s *Store) applyLoop() {
 		}
 		if err = s.apply(batches, snapshots, doomed); disk.IsFull(err) {
 			s.mu.Update(func() { q.applyErr = fmt.Errorf("the disk is full: %w", err) })
+			for _, snapshot := range snapshots {
+				if snapshot.Reason == temporary && snapshot.err() == nil && !snapshot.layer.Changed().Empty() {
+					snapshot.abandon(err)
+				}
+			}
 			err = s.pause()
 		}
 		if err != nil {

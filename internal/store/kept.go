@@ -32,16 +32,27 @@ type kept struct {
 	State
 }
 
+// openKept opens the snapshots of the state file, after the checkpoint's images. A
+// volume that the group no longer has is never written, so the group can go on without
+// it. It cannot go on without a layer, which must preserve what it overwrites.
 func (s *Store) openKept(mode disk.Mode) error {
 	for _, k := range s.saved.Kept {
-		if err := s.openImages(k.Layout, mode); err != nil {
-			return err
+		for _, volume := range k.Layout.Volumes {
+			if err := s.openImage(volume, mode); disk.IsMissing(err) || err != nil && mode == disk.ReadOnly {
+				s.unreadable[volume.ID] = err
+			} else if err != nil {
+				return err
+			}
 		}
-		layer, err := cow.Open(s.site.FS, s.snapshotDir(k.Folder), k.Layout, s.images, mode)
-		if err != nil {
-			return fmt.Errorf("opening the kept point %d: %w", k.Position.Point, err)
+		snapshot := &Snapshot{kept: k, store: s, users: 1}
+		var err error
+		if snapshot.layer, err = cow.Open(s.site.FS, s.snapshotDir(k.Folder), k.Layout, s.images, mode); err != nil {
+			if snapshot.broken = fmt.Errorf("opening the kept point %d: %w", k.Position.Point, err); mode != disk.ReadOnly {
+				return snapshot.broken
+			}
+			snapshot.layer = cow.New(s.site.FS, "", k.Layout, s.images, nil)
 		}
-		s.snapshots = append(s.snapshots, &Snapshot{kept: k, store: s, layer: layer, users: 1})
+		s.snapshots = append(s.snapshots, snapshot)
 	}
 	return nil
 }

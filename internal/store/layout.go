@@ -74,6 +74,11 @@ func (s *Store) GrowVolume(id block.VolumeID, size int64) error {
 // that was written, and is never touched again.
 func (s *Store) RemoveVolume(id block.VolumeID) error {
 	adopted := s.Adopted(id)
+	for _, k := range s.current().Kept {
+		if _, needed := k.Layout.ByID(id); needed && adopted != "" && k.Reason == diverged {
+			return fmt.Errorf("the diverged point %d still reads %s; restore what you need of it, then run vgchange --drop-diverged", k.Position.Point, adopted)
+		}
+	}
 	if err := s.changeLayout(func(old block.Layout) (block.Layout, error) { return old.Remove(id), nil }); err != nil {
 		return err
 	}
@@ -146,6 +151,9 @@ func (s *Store) prepare(b *batch.Batch, seed Seeder) error {
 }
 
 func (s *Store) growImage(b *batch.Batch, before, volume block.Volume, seed Seeder) error {
+	if err := s.unreadable[volume.ID]; err != nil {
+		return err
+	}
 	if seed != nil && b.Foreign && !s.images.Has(volume.ID) {
 		if err := seed(volume, s.images.Path(volume.ID)); err != nil {
 			return err
@@ -221,7 +229,7 @@ func (s *Store) removeStrays() error {
 		ids = append(ids, id)
 	}
 	for _, id := range ids {
-		if s.images.Has(id) {
+		if s.images.Has(id) || s.unreadable[id] != nil {
 			continue
 		}
 		if err := s.forget(id); err != nil {

@@ -14,6 +14,7 @@ import (
 	"rmirror/internal/image"
 	"rmirror/internal/journal"
 	"rmirror/internal/monitor"
+	"rmirror/internal/timeline"
 )
 
 // Open opens the group in a folder at its checkpoint. Start brings it up to date.
@@ -40,10 +41,10 @@ func Inspect(site *Site, dir string) (*Store, error) {
 
 func open(site *Site, dir string, mode disk.Mode) (*Store, error) {
 	s := &Store{
-		site: site, dir: dir, file: stateFile(site.FS, dir), queue: queue{site: site},
+		site: site, dir: dir, epoch: timeline.NewID(), file: stateFile(site.FS, dir), queue: queue{site: site},
 		images:        image.NewFolder(site.FS, filepath.Join(dir, volumesName)),
 		checkpointing: monitor.NewTurn(), appending: monitor.NewTurn(), files: monitor.NewTurn(),
-		removed: map[block.VolumeID]serial{},
+		removed: map[block.VolumeID]serial{}, unreadable: map[block.VolumeID]error{},
 	}
 	s.ctx, s.end = context.WithCancelCause(context.Background())
 	if err := s.load(mode); err != nil {
@@ -126,7 +127,7 @@ func (s *Store) replay(mode disk.Mode) error {
 				return err
 			}
 		}
-		b.Opened, b.Replayed = b.Stamp.Time(), true
+		b.Opened, b.Replayed = timeline.Past(b.Stamp.Time()), true
 		s.push(b.indexed(), next)
 
 		s.mu.Lock()
@@ -139,24 +140,33 @@ func (s *Store) replay(mode disk.Mode) error {
 }
 
 // openImages opens the volumes of a layout that was journaled, so they must exist.
+// A group that is only read can do without some.
 func (s *Store) openImages(layout block.Layout, mode disk.Mode) error {
 	for _, volume := range layout.Volumes {
-		var err error
-		switch where, adopted := s.current().Adopted[volume.ID]; {
-		case s.images.Has(volume.ID):
-		case !adopted:
-			err = s.images.Open(volume.ID, mode)
-		case mode == disk.ReadOnly:
-			err = s.images.Adopt(volume.ID, where, mode)
-		default:
-			err = s.images.Adopt(volume.ID, where, disk.Exclusive)
+		if err := s.openImage(volume, mode); err != nil && mode != disk.ReadOnly {
+			return err
+		} else if err != nil {
+			s.unreadable[volume.ID] = err
 		}
-		if err == nil {
-			err = s.images.Expect(volume)
-		}
-		if err != nil {
-			return fmt.Errorf("opening the volume %s: %w", volume.Name, err)
-		}
+	}
+	return nil
+}
+
+func (s *Store) openImage(volume block.Volume, mode disk.Mode) (err error) {
+	where, adopted := s.current().Adopted[volume.ID]
+	if adopted && mode != disk.ReadOnly {
+		mode = disk.Exclusive
+	}
+	if !adopted {
+		err = s.images.Open(volume.ID, mode)
+	} else if !s.images.Has(volume.ID) {
+		err = s.images.Adopt(volume.ID, where, mode)
+	}
+	if err == nil {
+		err = s.images.Expect(volume)
+	}
+	if err != nil {
+		return fmt.Errorf("opening the volume %s: %w", volume.Name, err)
 	}
 	return nil
 }

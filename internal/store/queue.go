@@ -33,11 +33,11 @@ type queue struct {
 
 func (q *queue) stalled() error { return cmp.Or(q.applyErr, q.checkpointErr) }
 
-// hasRoom reports whether another change may come in. A group that holds nothing
-// always may, so groups never wait for each other.
+// hasRoom reports whether another change may come in. It always may while no batch
+// is pending, so a group only ever waits for itself.
 func (q *queue) hasRoom() bool {
 	limits := q.site.Limits
-	return q.memory == 0 && len(q.pending) == 0 ||
+	return len(q.pending) == 0 ||
 		len(q.pending) < maxPending && q.memory < limits.GroupMemory && q.site.memory.Load() < limits.SiteMemory
 }
 

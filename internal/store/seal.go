@@ -6,7 +6,6 @@ import (
 
 	"rmirror/batch"
 	"rmirror/internal/block"
-	"rmirror/internal/disk"
 	"rmirror/internal/journal"
 	"rmirror/internal/timeline"
 )
@@ -102,9 +101,15 @@ func (s *Store) seal() error {
 	return nil
 }
 
+// nextHead begins this run's epoch with its first batch, so that a primary which is
+// started and never written to gains no point of its own.
 func (s *Store) nextHead() batch.Head {
 	last := s.Head().Position
-	return batch.Head{Point: last.Point + 1, Stamp: last.Stamp.Next(time.Now()), Parent: last.Stamp}
+	head := batch.Head{Point: last.Point + 1, Stamp: last.Stamp.Next(time.Now()), Parent: last.Stamp}
+	if last.Lineage.Current().ID != s.epoch {
+		head.Lineage = last.Lineage.With(timeline.Epoch{ID: s.epoch, Term: s.Config().Term, First: head.Point})
+	}
+	return head
 }
 
 func sealRecord(b *batch.Batch) journal.Record {
@@ -130,20 +135,9 @@ func (s *Store) push(b *Sealed, end journal.Position) {
 	})
 }
 
-// BeginEpoch makes a primary's epoch the lineage's newest, unless it is.
-func (s *Store) BeginEpoch() error {
-	epoch := s.Config().Epoch
-	return s.insert(func(b *batch.Batch) (bool, error) {
-		lineage := s.Head().Position.Lineage
-		if lineage.Current() == epoch {
-			return false, nil
-		}
-		if b.Point != epoch.First {
-			return false, disk.Damaged(s.dir, "it was promoted at point %d, and now stands at %d", epoch.First-1, b.Point-1)
-		}
-		b.Lineage = lineage.With(epoch)
-		return true, nil
-	})
+// BeginTerm gives a new primary its first point, unless it has one.
+func (s *Store) BeginTerm() error {
+	return s.insert(func(*batch.Batch) (bool, error) { return s.Head().Position.Term() < s.Config().Term, nil })
 }
 
 // insert puts a batch of its own into a primary's write order, durably. fill runs

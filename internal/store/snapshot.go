@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -77,13 +78,13 @@ func (n *Snapshot) err() error {
 // ReadBlocks implements block.Reader.
 func (n *Snapshot) ReadBlocks(into []byte, start block.Address) error {
 	err := n.store.view(n.serial, n.layer).ReadBlocks(into, start)
-	return errors.Join(n.err(), err) // checked last: it breaks before a block is lost
+	return cmp.Or(n.err(), n.store.unreadable[start.Volume()], err) // checked last: it breaks before a block is lost
 }
 
 // FirstData implements block.View.
 func (n *Snapshot) FirstData(e block.Extent) (block.Address, error) {
 	first, err := n.store.view(n.serial, n.layer).FirstData(e)
-	return first, errors.Join(n.err(), err)
+	return first, cmp.Or(n.err(), n.store.unreadable[e.Start.Volume()], err)
 }
 
 // preserve copies aside what the batches are about to overwrite.

@@ -45,8 +45,8 @@ type Config struct {
 	Role Role `json:"role"`
 	// Term is the highest that this site has heard of.
 	Term timeline.Term `json:"term"`
-	// Epoch is the one that a primary writes.
-	Epoch    timeline.Epoch    `json:"epoch,omitzero"`
+	// First is the first point of a primary's term.
+	First    timeline.Point    `json:"first,omitempty"`
 	Settings settings.Settings `json:"settings"`
 	Mirrors  []string          `json:"mirrors,omitempty"`
 	// Successor is where the site stood that fenced this one.
@@ -96,11 +96,14 @@ func Create(fsys disk.FS, dir string, identity Identity, config Config, limits L
 	return file.Save(saved{Identity: identity, Config: config, Replay: start})
 }
 
-// Peek returns the identity and configuration of a group that is not open.
-func Peek(fsys disk.FS, dir string) (Identity, Config, error) {
+// Peek returns the configuration of a group that is not open, and the paths that it has adopted.
+func Peek(fsys disk.FS, dir string) (config Config, adopted []string, err error) {
 	file := stateFile(fsys, dir)
 	content, err := file.Load()
-	return content.Identity, content.Config, err
+	for _, id := range slices.Sorted(maps.Keys(content.Adopted)) {
+		adopted = append(adopted, content.Adopted[id].Path)
+	}
+	return content.Config, adopted, err
 }
 
 // current returns the state file's content, which must not be changed.

@@ -26,6 +26,7 @@ import (
 	"rmirror/internal/image"
 	"rmirror/internal/journal"
 	"rmirror/internal/monitor"
+	"rmirror/internal/timeline"
 )
 
 // ErrClosed is why a store that did not fail has ended.
@@ -99,8 +100,12 @@ func (b *Sealed) State() State { return b.after.State }
 type Store struct {
 	site    *Site
 	dir     string
+	epoch   timeline.ID // of the batches that it seals
 	journal *journal.Journal
 	images  *image.Folder
+	// unreadable has the volumes that only snapshots need, and that could not be opened.
+	// It does not change once the store is open.
+	unreadable map[block.VolumeID]error
 
 	ctx     context.Context
 	end     context.CancelCauseFunc

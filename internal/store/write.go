@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -30,32 +31,23 @@ func (s *Store) Write(id block.VolumeID, changes []block.Change) (done int, err 
 }
 
 // inTurn runs try as the only appender, once memory has room, and again after a
-// checkpoint for as long as the journal has none.
+// checkpoint for as long as the journal has none. On a full disk only an urgent
+// change is tried, and none waits.
 func (s *Store) inTurn(priority journal.Priority, try func() error) error {
 	q := &s.queue
-	ready := func() bool { return priority == journal.Urgent || q.hasRoom() || q.stalled() != nil }
-	for {
-		s.mu.Lock()
-		if !ready() && !q.held && q.durable.serial < q.sealed.serial {
-			// Only synced batches can make room, and a mirror has no sealer to sync them.
-			s.mu.Unlock()
-			if err := s.Commit(); err != nil {
-				return err
-			}
-			continue
-		}
-		err := s.mu.Await(s.ctx, ready)
-		if err == nil && priority == journal.Ordinary {
-			err = q.stalled()
-		}
-		checkpointed := q.checkpointed.end
-		s.mu.Unlock()
-		if err != nil {
+	if priority == journal.Ordinary {
+		if err := s.awaitRoom(q.hasRoom); err != nil {
 			return err
 		}
+	}
+	for {
+		s.mu.Lock()
+		checkpointed := q.checkpointed.end
+		s.mu.Unlock()
 
 		s.appending.Take()
-		if err = s.Err(); err == nil {
+		err := s.Err()
+		if err == nil {
 			err = try()
 		}
 		s.appending.Done()
@@ -63,10 +55,26 @@ func (s *Store) inTurn(priority journal.Priority, try func() error) error {
 			return err
 		}
 		s.mu.Update(func() { q.hurry = true })
-		ready = func() bool {
-			return q.checkpointed.end != checkpointed || priority == journal.Ordinary && q.stalled() != nil
+		if err := s.awaitRoom(func() bool { return q.checkpointed.end != checkpointed }); err != nil {
+			return err
 		}
 	}
+}
+
+// awaitRoom waits until ready holds, or the disk is full.
+func (s *Store) awaitRoom(ready func() bool) error {
+	q := &s.queue
+	s.mu.Lock()
+	if !ready() && q.durable.serial < q.sealed.serial {
+		// Only synced batches can make room, and nobody else may be about to sync these.
+		s.mu.Unlock()
+		if err := s.Commit(); err != nil {
+			return err
+		}
+		s.mu.Lock()
+	}
+	defer s.mu.Unlock()
+	return cmp.Or(s.mu.Await(s.ctx, func() bool { return ready() || q.stalled() != nil }), q.stalled())
 }
 
 // record appends to the journal. The caller holds s.appending.

@@ -24,6 +24,16 @@ func (s Stamp) Next(now time.Time) Stamp { return max(s+1, Stamp(now.UnixNano())
 // Time returns the stamp as a time.
 func (s Stamp) Time() time.Time { return time.Unix(0, int64(s)) }
 
+// Past turns a time that was stored into one that no later step of the clock can move,
+// and that is not in the future, so that its age always grows.
+func Past(stored time.Time) time.Time {
+	if stored.IsZero() {
+		return stored
+	}
+	now := time.Now()
+	return now.Add(-max(0, now.Sub(stored)))
+}
+
 // ID is a random identity. Zero means none.
 type ID uint64
 
@@ -33,17 +43,18 @@ func NewID() ID { return ID(random.Uint64() | 1) }
 // Term counts promotions. A primary that meets a higher term is fenced.
 type Term uint64
 
-// Epoch is one site's time as the primary.
+// Epoch is the batches that a primary sealed between one start and the next. A primary
+// whose folder was restored or copied therefore never passes for the original.
 type Epoch struct {
 	ID    ID    `json:"id"`
 	Term  Term  `json:"term"`
 	First Point `json:"first"`
 }
 
-// MaxEpochs bounds a lineage, and so the promotions in a group's life.
-const MaxEpochs = 4096
+// MaxEpochs bounds a lineage. A site that is further behind counts as diverged.
+const MaxEpochs = 1024
 
-// Lineage lists the epochs that led to a point, oldest first.
+// Lineage lists the last epochs that led to a point, oldest first.
 type Lineage []Epoch
 
 // Current returns the newest epoch, or the zero Epoch at point 0.
@@ -55,7 +66,9 @@ func (l Lineage) Current() Epoch {
 }
 
 // With returns the lineage with one more epoch.
-func (l Lineage) With(e Epoch) Lineage { return append(slices.Clone(l), e) }
+func (l Lineage) With(e Epoch) Lineage {
+	return append(slices.Clone(l[max(0, len(l)+1-MaxEpochs):]), e)
+}
 
 // Step numbers the batches of one catch-up, from 1.
 type Step struct {
@@ -81,22 +94,26 @@ func (p Position) SamePoint(other Position) bool {
 	return p.Point == other.Point && p.Stamp == other.Stamp && p.Lineage.Current() == other.Lineage.Current()
 }
 
-// Common returns the last point that two positions both passed through.
+// Common returns the last point that two positions are both known to have passed through.
 func Common(a, b Position) Point {
-	shared := 0
-	for shared < min(len(a.Lineage), len(b.Lineage)) && a.Lineage[shared] == b.Lineage[shared] {
-		shared++
+	for i, epoch := range slices.Backward(a.Lineage) {
+		if j := slices.Index(b.Lineage, epoch); j >= 0 {
+			return min(a.lastOf(i), b.lastOf(j))
+		}
 	}
-	return min(a.lastOf(shared), b.lastOf(shared))
+	return 0
 }
 
-// lastOf returns the last point within the first epochs of the lineage.
-func (p Position) lastOf(epochs int) Point {
-	if epochs < len(p.Lineage) {
-		return p.Lineage[epochs].First - 1
+// lastOf returns the last point of one epoch of the lineage.
+func (p Position) lastOf(epoch int) Point {
+	if epoch+1 < len(p.Lineage) {
+		return p.Lineage[epoch+1].First - 1
 	}
 	return p.Point
 }
+
+// Term returns the term of the primary that sealed the point.
+func (p Position) Term() Term { return p.Lineage.Current().Term }
 
 // Includes reports whether p passed through other's point, so that other holds
 // no write that p lacks.

@@ -8,6 +8,10 @@ import (
 func TestPositionsFindTheirLastCommonPoint(t *testing.T) {
 	first := Lineage{{ID: 1, Term: 1, First: 1}}
 	second, rival := first.With(Epoch{ID: 2, Term: 2, First: 11}), first.With(Epoch{ID: 3, Term: 2, First: 9})
+	long := second
+	for i := range Point(MaxEpochs - 1) {
+		long = long.With(Epoch{ID: ID(100 + i), Term: 2, First: 100 + i})
+	}
 	at := func(l Lineage, p Point) Position { return Position{Lineage: l, Point: p, Stamp: Stamp(p)} }
 	for name, c := range map[string]struct {
 		a, b     Position
@@ -19,6 +23,8 @@ func TestPositionsFindTheirLastCommonPoint(t *testing.T) {
 		"a mirror that is ahead":        {at(first, 5), at(first, 7), 5, false},
 		"an idle old primary":           {at(second, 20), at(first, 10), 10, true},
 		"an old primary that wrote on":  {at(second, 20), at(first, 12), 10, false},
+		"the oldest epoch remembered":   {at(long, 5000), at(second, 50), 50, true},
+		"an epoch that is forgotten":    {at(long, 5000), at(first, 5), 0, false},
 		"two promotions":                {at(second, 20), at(rival, 15), 8, false},
 		"one number, and another batch": {at(first, 5), Position{Lineage: first, Point: 5, Stamp: 99}, 5, false},
 	} {

@@ -72,11 +72,10 @@ type Hello struct {
 }
 
 // Term returns the term of the primary that says hello.
-func (h Hello) Term() timeline.Term { return h.Position.Lineage.Current().Term }
+func (h Hello) Term() timeline.Term { return h.Position.Term() }
 
 // Welcome accepts a Hello, and says where the mirror durably stands.
 type Welcome struct {
-	Site timeline.ID `json:"site"`
 	store.State
 	// Surrendered says that the mirror's point is kept as diverged, and may be overwritten.
 	Surrendered bool `json:"surrendered,omitempty"`

@@ -36,8 +36,8 @@ func (w *world) checkMirror() {
 func (w *world) noteAcks() {
 	epochBegan := timeline.Point(0)
 	status := w.primary.status()
-	if _, config, err := store.Peek(w.primary.fs, groupDir); err == nil {
-		epochBegan = config.Epoch.First
+	if config, _, err := store.Peek(w.primary.fs, groupDir); err == nil {
+		epochBegan = config.First
 	}
 	for _, m := range status.Mirrors {
 		for _, n := range w.nodes {

@@ -83,7 +83,8 @@ func newWorld(t *testing.T, seed uint64) *world {
 					GroupMemory: oneOf[int64](w, 1<<20, 4<<20), SiteMemory: 8 << 20,
 					CheckpointEvery: oneOf(w, 5*time.Millisecond, 100*time.Millisecond, 5*time.Second),
 				},
-				SpoolMemory: oneOf[int64](w, 16<<10, 1<<20), IndexBytes: 64 << 10, StepBytes: oneOf[int64](w, 4<<10, 32<<10),
+				SpoolMemory: oneOf[int64](w, 16<<10, 1<<20), SetMemory: oneOf(w, 40, 1<<20, 1<<20),
+				IndexBytes: 64 << 10, StepBytes: oneOf[int64](w, 4<<10, 32<<10),
 			},
 		})
 	}
