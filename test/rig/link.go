@@ -2,6 +2,7 @@ package rig
 
 import (
 	"context"
+	"math"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -35,7 +36,12 @@ type Link struct {
 	ctx    context.Context
 	mu     monitor.Monitor
 	shape  Shape
+	// allowed is how many more bytes may go to the target.
+	allowed int64
 }
+
+// Unlimited is the allowance of a new link.
+const Unlimited = math.MaxInt64
 
 // NewLink returns a link to a listening address, which lasts until the test ends.
 func NewLink(t testing.TB, target string, shape Shape) *Link {
@@ -45,7 +51,7 @@ func NewLink(t testing.TB, target string, shape Shape) *Link {
 		t.Fatal(err)
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	l := &Link{Address: listener.Addr().String(), target: target, ctx: ctx, shape: shape}
+	l := &Link{Address: listener.Addr().String(), target: target, ctx: ctx, shape: shape, allowed: Unlimited}
 	var running sync.WaitGroup
 	running.Go(func() {
 		for {
@@ -67,6 +73,21 @@ func NewLink(t testing.TB, target string, shape Shape) *Link {
 // Set changes the shape, for open connections too.
 func (l *Link) Set(shape Shape) { l.mu.Update(func() { l.shape = shape }) }
 
+// Allow lets about that many more bytes go to the target, and then holds the rest back.
+// It stops a transfer at a known place, however fast the machine is. Replies still pass.
+func (l *Link) Allow(bytes int64) { l.mu.Update(func() { l.allowed = bytes }) }
+
+// spend waits until there is an allowance, and takes bytes from it.
+func (l *Link) spend(ctx context.Context, bytes int) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if err := l.mu.Await(ctx, func() bool { return l.allowed > 0 }); err != nil {
+		return err
+	}
+	l.allowed -= int64(bytes)
+	return nil
+}
+
 // Bytes returns the TCP payload that has crossed, in both directions together.
 func (l *Link) Bytes() int64 { return l.bytes.Load() }
 
@@ -83,7 +104,7 @@ func (l *Link) connect(near net.Conn) {
 	for _, ends := range [][2]net.Conn{{near, far}, {far, near}} {
 		directions.Go(func() {
 			defer cancel()
-			l.carry(ctx, ends[0], ends[1])
+			l.carry(ctx, ends[0], ends[1], ends[1] == far)
 		})
 	}
 	_ = l.mu.When(ctx, func() bool { return l.shape.Down }) // or either end has closed
@@ -107,7 +128,7 @@ type packet struct {
 }
 
 // carry reads at the line's rate, and delivers each piece after the delay.
-func (l *Link) carry(ctx context.Context, from, to net.Conn) {
+func (l *Link) carry(ctx context.Context, from, to net.Conn, toTarget bool) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	line := make(chan packet, 1024) // closed by the reader
@@ -141,6 +162,9 @@ func (l *Link) carry(ctx context.Context, from, to net.Conn) {
 	for p := range line {
 		time.Sleep(time.Until(p.arrives))
 		shape, err := l.thawed(ctx)
+		if err == nil && toTarget {
+			err = l.spend(ctx, len(p.data))
+		}
 		if err != nil {
 			return
 		}
