@@ -174,9 +174,13 @@ func settingFlags() (flags []cli.Flag) {
 func settingChanges(c *cli.Context) (settings.Changes, settings.Settings, error) {
 	changes, result := settings.Changes{}, settings.Default()
 	for _, o := range settings.Options {
-		if c.IsSet(o.Name) {
-			changes[o.Name] = c.String(o.Name)
+		if !c.IsSet(o.Name) {
+			continue
 		}
+		if o.Switch && c.NArg() > 1 && slices.Contains(c.Args().Slice(), "false") {
+			return nil, result, usageError(fmt.Errorf("write --%s=false, with no space", o.Name))
+		}
+		changes[o.Name] = c.String(o.Name)
 	}
 	err := changes.Apply(&result)
 	return changes, result, usageError(err)

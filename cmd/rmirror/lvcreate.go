@@ -40,7 +40,7 @@ Examples:
 		if _, err := call(c, control.CreateVolume, control.VolumeChange{Name: name, Size: size, Adopt: path}); err != nil {
 			return err
 		}
-		say(c, "Created the volume %s.", name)
+		say(c, "Created the volume %s. lvs shows its NBD address, and attach makes it a block device.", name)
 		return nil
 	},
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"regexp"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -40,12 +41,17 @@ func main() {
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	app := newApp()
 	if err := app.RunContext(ctx, flagsFirst(app, os.Args)); err != nil {
-		fmt.Fprintln(os.Stderr, "rmirror:", printable(strings.ReplaceAll(err.Error(), "\n", "; ")))
-		if exit, special := errors.AsType[exitError](err); special {
-			os.Exit(exit.status)
-		}
-		os.Exit(exitFailed)
+		fail(err)
 	}
+}
+
+// fail ends the program with one line.
+func fail(err error) {
+	fmt.Fprintln(os.Stderr, "rmirror:", printable(strings.ReplaceAll(err.Error(), "\n", "; ")))
+	if exit, special := errors.AsType[exitError](err); special {
+		os.Exit(exit.status)
+	}
+	os.Exit(exitFailed)
 }
 
 func newApp() *cli.App {
@@ -69,8 +75,9 @@ func newApp() *cli.App {
 			if c.NArg() == 0 {
 				return errors.Join(cli.ShowAppHelp(c), usageError(errors.New("name a command")))
 			}
-			return usageError(fmt.Errorf("there is no command %.40q; rmirror --help lists them", c.Args().First()))
+			return noSuchCommand(c.Args().First())
 		},
+		CommandNotFound: func(_ *cli.Context, name string) { fail(noSuchCommand(name)) },
 	}
 }
 
@@ -82,7 +89,22 @@ func inCategory(category string, commands ...*cli.Command) []*cli.Command {
 }
 
 func onUsageError(c *cli.Context, err error, _ bool) error {
-	return usageError(fmt.Errorf("%w; see %s --help", err, c.Command.HelpName))
+	return usageError(fmt.Errorf("%s; see %s --help", reword(err.Error()), c.Command.HelpName))
+}
+
+// longFlag finds a flag's name as the parser writes it, with one hyphen.
+var longFlag = regexp.MustCompile(` -([a-z][a-z-]+)(: parse error)?$`)
+
+// reword turns the flag parser's messages into the words and spelling of the help.
+func reword(message string) string {
+	return strings.NewReplacer(
+		"flag provided but not defined:", "there is no flag", "flag needs an argument:", "a value must follow",
+		"invalid boolean value", "invalid value", "for flag -", "for -",
+	).Replace(longFlag.ReplaceAllString(message, " --$1"))
+}
+
+func noSuchCommand(name string) error {
+	return usageError(fmt.Errorf("there is no command %.40q; rmirror --help lists them", name))
 }
 
 func version() string {

@@ -25,6 +25,11 @@ Example:
 		if err != nil {
 			return err
 		}
-		return show(c, pointResult{at.Point}, func() { say(c, "This site is now the primary of %s, from %s.", name, describePoint(at)) })
+		return show(c, pointResult{at.Point}, func() {
+			say(c, "This site is now the primary of %s, from %s.", name, describePoint(at))
+			if group, err := findGroup(c, name); err == nil && len(group.Mirrors) == 0 {
+				say(c, "It has no mirror; add one with vgchange --add-mirror.")
+			}
+		})
 	},
 }

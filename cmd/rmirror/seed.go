@@ -2,11 +2,16 @@ package main
 
 import (
 	"cmp"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
 
 	"github.com/urfave/cli/v2"
 
 	"rmirror/internal/daemon"
 	"rmirror/internal/disk"
+	"rmirror/internal/report"
 	"rmirror/internal/site"
 )
 
@@ -30,6 +35,9 @@ Example:
 		if err := cmp.Or(nameErr, dirErr); err != nil {
 			return err
 		}
+		if err := checkSeed(c, name, c.String("from")); err != nil {
+			return err
+		}
 		if err := daemon.MakeDir(dir); err != nil {
 			return err
 		}
@@ -41,4 +49,20 @@ Example:
 		}
 		return err
 	},
+}
+
+// checkSeed refuses a source that is no image, and a seed that would never be used.
+func checkSeed(c *cli.Context, name site.Name, source string) error {
+	info, err := os.Stat(source)
+	if err != nil {
+		return err
+	}
+	if kind := info.Mode().Type(); kind != 0 && kind != fs.ModeDevice {
+		return fmt.Errorf("%s is neither a file nor a block device", source)
+	}
+	group, _ := findGroup(c, name.Group) // a seed needs neither the group nor a daemon
+	if slices.ContainsFunc(group.Volumes, func(v report.Volume) bool { return v.Name == name.Volume }) {
+		return fmt.Errorf("this site has %s already, and a seed must come before the first copy begins", name)
+	}
+	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"rmirror/internal/control"
+	"rmirror/internal/settings"
 )
 
 var vgchangeCommand = &cli.Command{
@@ -27,11 +28,14 @@ Examples:
 		add, addErr := peers(c, "add-mirror")
 		remove, removeErr := peers(c, "remove-mirror")
 		changes, _, settingErr := settingChanges(c)
-		if err := cmp.Or(nameErr, addErr, removeErr, settingErr); err != nil {
+		if err := cmp.Or(settingErr, nameErr, addErr, removeErr); err != nil {
 			return err
 		}
 		if c.NumFlags() == 0 {
 			return misuse(c, "needs something to change")
+		}
+		if err := checkChanges(c, name, changes); err != nil {
+			return err
 		}
 		change := control.GroupChange{Name: name, AddMirrors: add, RemoveMirrors: remove, Settings: changes, DropDiverged: c.Bool("drop-diverged")}
 		if _, err := call(c, control.ChangeGroup, change); err != nil {
@@ -40,4 +44,14 @@ Examples:
 		say(c, "Changed the group %s.", name)
 		return nil
 	},
+}
+
+// checkChanges makes settings that do not fit the group's others a usage error, as they
+// are in vgcreate. The daemon checks them again.
+func checkChanges(c *cli.Context, name string, changes settings.Changes) error {
+	group, err := findGroup(c, name)
+	if err != nil || group.Problem != "" {
+		return err
+	}
+	return usageError(cmp.Or(changes.Apply(&group.Settings), group.Settings.Check()))
 }

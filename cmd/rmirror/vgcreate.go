@@ -25,13 +25,16 @@ Example:
 		mirrors, mirrorErr := peers(c, "mirror")
 		path, pathErr := parsed(c, "path", absolutePath)
 		changes, tuning, settingErr := settingChanges(c)
-		if err := cmp.Or(nameErr, mirrorErr, pathErr, settingErr, usageError(tuning.Check())); err != nil {
+		if err := cmp.Or(settingErr, nameErr, mirrorErr, pathErr, usageError(tuning.Check())); err != nil {
 			return err
 		}
 		if _, err := call(c, control.CreateGroup, control.GroupChange{Name: name, Path: path, AddMirrors: mirrors, Settings: changes}); err != nil {
 			return err
 		}
 		say(c, "Created the group %s.", name)
+		if len(mirrors) == 0 {
+			say(c, "It has no mirror yet; add one with vgchange --add-mirror.")
+		}
 		return nil
 	},
 }

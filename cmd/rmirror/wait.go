@@ -2,6 +2,8 @@ package main
 
 import (
 	"cmp"
+	"errors"
+	"time"
 
 	"github.com/urfave/cli/v2"
 
@@ -23,7 +25,7 @@ var waitCommand = &cli.Command{
 	Flags: []cli.Flag{&cli.StringFlag{Name: "timeout", Usage: "give up after `TIME`", DefaultText: "never"}, jsonFlag},
 	Action: func(c *cli.Context) error {
 		name, nameErr := groupArgument(c)
-		timeout, timeoutErr := parsed(c, "timeout", units.ParseDuration)
+		timeout, timeoutErr := parsed(c, "timeout", parseTimeout)
 		if err := cmp.Or(nameErr, timeoutErr); err != nil {
 			return err
 		}
@@ -33,4 +35,12 @@ var waitCommand = &cli.Command{
 		}
 		return show(c, pointResult{point}, func() { say(c, "Every mirror of %s has point %d.", name, point) })
 	},
+}
+
+func parseTimeout(text string) (time.Duration, error) {
+	timeout, err := units.ParseDuration(text)
+	if err == nil && timeout == 0 {
+		err = errors.New("it must be more than 0; leave it out to wait without a limit")
+	}
+	return timeout, err
 }

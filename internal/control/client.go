@@ -36,6 +36,9 @@ func exchange(ctx context.Context, dir string, question request, watch Watcher) 
 	if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ECONNREFUSED) {
 		return nil, fmt.Errorf("%w in %s; start one with rmirror serve, or name its folder with --dir", ErrNoDaemon, dir)
 	}
+	if errors.Is(err, syscall.EACCES) {
+		return nil, fmt.Errorf("the site in %s belongs to another user; run the command as that user", dir)
+	}
 	if err != nil {
 		return nil, err
 	}

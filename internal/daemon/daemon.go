@@ -46,6 +46,7 @@ func Run(ctx context.Context, o Options) error {
 	if err != nil {
 		return err
 	}
+	_, absent := os.Stat(o.Dir)
 	unlock, err := lockForDaemon(ctx, o.Dir)
 	if err != nil {
 		return err
@@ -58,6 +59,9 @@ func Run(ctx context.Context, o Options) error {
 	peers, clients := sockets.tcp(o.Listen, "--listen"), sockets.tcp(o.NBD, "--nbd")
 	localClients, commands := sockets.unix(d.nbdSocket), sockets.unix(controlSocket)
 	if sockets.err != nil {
+		if absent != nil {
+			_ = os.Remove(o.Dir) // a start that is refused leaves nothing behind
+		}
 		return sockets.err
 	}
 

@@ -60,6 +60,18 @@ func errExists(path string) error {
 
 // Write adds data to an image of a size, after all data so far. What it skips is zeroes.
 func (o *Output) Write(size, offset int64, data []byte) error {
+	return o.explain(o.write(size, offset, data))
+}
+
+// explain names the user's path in an error, in place of the partial file's.
+func (o *Output) explain(err error) error {
+	if failure, named := errors.AsType[*fs.PathError](err); named {
+		return fmt.Errorf("cannot write %s: %w", o.path, failure.Err)
+	}
+	return err
+}
+
+func (o *Output) write(size, offset int64, data []byte) error {
 	if !o.sized {
 		if err := o.file.Grow(size); err != nil {
 			return err
@@ -81,7 +93,7 @@ func (o *Output) Finish(size int64) error {
 		return err
 	}
 	if err := o.file.Sync(); err != nil || o.partial == "" {
-		return err
+		return o.explain(err)
 	}
 	if err := o.rename(); err != nil {
 		return err

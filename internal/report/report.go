@@ -125,11 +125,12 @@ func (g Group) Alarms() (alarms []string) {
 		alarms = append(alarms, "another site has been promoted, so this one takes no writes; run demote here")
 	}
 	for _, m := range g.Mirrors {
-		switch mirror := "the mirror at " + m.Address; {
-		case m.LagSeconds > g.Settings.RPO.Seconds():
-			alarms = append(alarms, fmt.Sprintf("%s is %s behind, past the RPO of %v", mirror, units.Seconds(m.LagSeconds), g.Settings.RPO))
-		case m.State == Diverged || m.State == Failed:
-			alarms = append(alarms, fmt.Sprintf("%s has %s", mirror, m.State))
+		if m.State == Diverged || m.State == Failed {
+			alarms = append(alarms, fmt.Sprintf("the mirror at %s has %s: %s", m.Address, m.State, m.Reason))
+		}
+		if m.LagSeconds > g.Settings.RPO.Seconds() {
+			alarms = append(alarms, fmt.Sprintf("the mirror at %s is %s and %s behind, past the RPO of %v",
+				m.Address, m.State, units.Seconds(m.LagSeconds), g.Settings.RPO))
 		}
 		if m.Damage != "" {
 			alarms = append(alarms, fmt.Sprintf("the mirror at %s is damaged: %s", m.Address, m.Damage))

@@ -15,6 +15,8 @@ const prefixes = "kmgtpe"
 
 var quantity = regexp.MustCompile(`^([0-9]{1,20}(?:\.[0-9]{0,20})?|\.[0-9]{1,20}) *([A-Za-z/]{0,8})$`)
 
+var unclearRate = regexp.MustCompile(`[1-9][0.]*$|[A-Za-z]b(/s)?$|Bps$`)
+
 // scale multiplies a decimal number exactly, and rounds up.
 func scale(number string, unit *big.Rat) (int64, bool) {
 	value, _ := new(big.Rat).SetString(number)
@@ -62,12 +64,12 @@ func ParseSize(text string) (int64, error) {
 }
 
 // ParseRate reads bytes a second, as in 10M, or bits in powers of 1000, as in
-// 100Mbit. "none" is 0.
+// 100Mbit. "none" is 0. What could mean either is refused: 100, 100Mb/s and 10MBps.
 func ParseRate(text string) (int64, error) {
 	if text == "none" {
 		return 0, nil
 	}
-	if parts := quantity.FindStringSubmatch(strings.TrimSpace(text)); parts != nil {
+	if parts := quantity.FindStringSubmatch(strings.TrimSpace(text)); parts != nil && !unclearRate.MatchString(parts[0]) {
 		suffix := strings.TrimSuffix(strings.ToLower(parts[2]), "/s")
 		unit, known := binaryUnit(suffix)
 		if prefix, bits := strings.CutSuffix(strings.Replace(suffix, "bps", "bit", 1), "bit"); bits {
