@@ -16,8 +16,9 @@ import (
 	"rmirror/test/rig"
 )
 
-// workload is a job for fio. It touches no block twice, so no mirror gains by
-// coalescing, and every side has the same amount to protect.
+// workload is a job for fio. It touches each block of its volume once, so every side
+// has the same amount to protect. Leaving holes would also make files of so many
+// extents that removing them takes far longer than the job.
 type workload struct {
 	name, title string
 	// pattern is fio's rw.
@@ -25,7 +26,7 @@ type workload struct {
 	requestBytes int64
 	depth        int
 	flushed      bool
-	// divisor says which part of the volume's size it moves.
+	// divisor scales down the volume of a slow workload.
 	divisor int64
 }
 
@@ -40,13 +41,13 @@ func (w workload) String() string { return w.name }
 
 func (w workload) reads() bool { return w.pattern == "randread" }
 
-func (w workload) bytes(volumeBytes int64) int64 {
-	return max(1, volumeBytes/w.divisor/w.requestBytes) * w.requestBytes
+func (w workload) volumeBytes(largest int64) int64 {
+	return max(1, largest/w.divisor/mebibyte) * mebibyte
 }
 
 // rate is in the workload's unit.
 func (w workload) rate(volumeBytes int64, took time.Duration) float64 {
-	return float64(w.bytes(volumeBytes)/w.requestBytes) / took.Seconds()
+	return float64(volumeBytes/w.requestBytes) / took.Seconds()
 }
 
 func (w workload) unit() string {
@@ -65,10 +66,9 @@ func (w workload) run(t testing.TB, s *system, then func()) (requests, afterward
 	folder, size := rig.TempDir(t), s.client.Size()
 	command := exec.CommandContext(t.Context(), "fio", "--output-format=json", "--output=result", "--name="+w.name, "--thread",
 		"--ioengine=nbd", "--uri="+s.uri, "--rw="+w.pattern,
-		fmt.Sprint("--bs=", w.requestBytes), fmt.Sprint("--iodepth=", w.depth), fmt.Sprint("--size=", size), fmt.Sprint("--io_size=", w.bytes(size)),
+		fmt.Sprint("--bs=", w.requestBytes), fmt.Sprint("--iodepth=", w.depth), fmt.Sprint("--size=", size),
 		"--refill_buffers", "--buffer_compress_percentage=50", "--buffer_compress_chunk=4096",
-		fmt.Sprint("--randseed=", w.divisor), // so that a workload does not repeat the data that filled the volume
-		"--exec_postrun=echo >&3 && true")    // fio redirects the output of the last command
+		"--exec_postrun=echo >&3 && true") // fio redirects the output of the last command
 	if w.flushed {
 		command.Args = append(command.Args, "--fsync=1")
 	}
@@ -92,7 +92,7 @@ func (w workload) run(t testing.TB, s *system, then func()) (requests, afterward
 }
 
 // runtime reads fio's report, and checks that fio did the whole job.
-func (w workload) runtime(t testing.TB, report []byte, volumeBytes int64) time.Duration {
+func (w workload) runtime(t testing.TB, report []byte, want int64) time.Duration {
 	t.Helper()
 	type direction struct {
 		Bytes  int64 `json:"io_bytes"`
@@ -108,7 +108,7 @@ func (w workload) runtime(t testing.TB, report []byte, volumeBytes int64) time.D
 	}
 	// Notices come before the JSON.
 	check(t, json.NewDecoder(bytes.NewReader(report[max(0, bytes.IndexByte(report, '{')):])).Decode(&parsed))
-	job, want := parsed.Jobs[0], w.bytes(volumeBytes)
+	job := parsed.Jobs[0]
 	done := job.Write
 	if w.reads() {
 		done = job.Read

@@ -14,7 +14,7 @@ import (
 )
 
 var (
-	volumeSize    = flag.String("size", "1G", "the volume's size for fio; the amount of work follows it")
+	volumeSize    = flag.String("size", "1G", "how much to write sequentially; the other workloads move a part of it")
 	workloadNames = flag.String("workloads", "", "which of random, sequential, flushed and read to run (default: a benchmark's usual ones)")
 )
 
@@ -102,10 +102,10 @@ type lap struct {
 }
 
 func (r race) run(t *testing.T) {
-	size := parseSize(t, *volumeSize) / mebibyte * mebibyte
 	contenders := choose(t, *sideNames, r.contenders)
 	all := []workload{randomWrites, sequentialWrites, flushedWrites, randomReads}
 	for _, w := range choose(t, cmp.Or(*workloadNames, r.workloads), all) {
+		size := w.volumeBytes(parseSize(t, *volumeSize))
 		laps := takeTurns(t, w.name, contenders, func(t *testing.T, c contender) lap { return runLap(t, w, c, size) })
 
 		application, protected := func(l lap) float64 { return l.application }, func(l lap) float64 { return l.protected }
@@ -115,8 +115,8 @@ func (r race) run(t *testing.T) {
 		}
 		tb := table{
 			title: r.title + ": " + w.title,
-			note: fmt.Sprintf("%s of half-compressible data on a fresh volume of %s. The protected rate's clock stops when\n"+
-				"the mirror has everything on disk. CPU is that of the server and its mirror, without fio.", units.Size(w.bytes(size)), units.Size(size)),
+			note: fmt.Sprintf("Each block of a fresh volume of %s, once, with half-compressible data. The protected rate's clock stops when\n"+
+				"the mirror has everything on disk. CPU is that of the server and its mirror, without fio.", units.Size(size)),
 		}
 		tb.add("Side", "Application, "+w.unit(), "Protected, "+w.unit(), comparedName+" ÷ "+r.baseline, "Target", "CPU seconds", memoryHeading)
 		for _, c := range contenders {
@@ -137,9 +137,8 @@ func runLap(t *testing.T, w workload, c contender, size int64) lap {
 		t.Skip("reads send nothing over the link")
 	}
 	s := c.start(t, content{size: size})
-	mirrored, dataBytes := s.protect != nil, w.bytes(size)
+	mirrored := s.protect != nil
 	if w.reads() {
-		dataBytes = size
 		sequentialWrites.run(t, s, func() {})
 		check(t, s.client.Flush())
 		if mirrored {
@@ -172,8 +171,8 @@ func runLap(t *testing.T, w workload, c contender, size int64) lap {
 
 	served := s.served(t)
 	// fio's generator repeats a block now and then, by chance.
-	if served.dataBytes != dataBytes || served.distinctBytes < dataBytes*99/100 {
-		t.Fatalf("the volume should hold %d bytes that do not repeat, and has %+v", dataBytes, served)
+	if served.dataBytes != size || served.distinctBytes < size*99/100 {
+		t.Fatalf("the volume should hold %d bytes that do not repeat, and has %+v", size, served)
 	}
 	if mirrored {
 		s.checkMirror(t, served)
