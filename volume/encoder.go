@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"bytes"
 	"sync"
 	"time"
 
@@ -76,10 +75,10 @@ func (e *encoder) run() error {
 			e.warmer.Add(sealed.Layout.Growth(sealed.Before))
 		}
 		var took time.Duration
-		err = e.group.backlog.Publish(sealed, func() ([]byte, error) {
+		err = e.group.backlog.Publish(sealed, func(into []byte) ([]byte, error) {
 			start := time.Now()
 			defer func() { took = time.Since(start) }()
-			return e.encode(sealed, links)
+			return e.encode(into, sealed, links)
 		})
 		if err != nil {
 			return err
@@ -124,9 +123,7 @@ func (e *encoder) links() (links effort.Links) {
 	return links
 }
 
-var scratchPool = sync.Pool{New: func() any { return new([]byte) }}
-
-func (e *encoder) encode(sealed *store.Sealed, links effort.Links) ([]byte, error) {
+func (e *encoder) encode(into []byte, sealed *store.Sealed, links effort.Links) ([]byte, error) {
 	st := e.group.store
 	load := effort.Load{Links: links, Bytes: sealed.Bytes(), Opened: sealed.Opened, Crowded: st.Waiting().Crowded}
 	e.mu.Lock()
@@ -141,17 +138,12 @@ func (e *encoder) encode(sealed *store.Sealed, links effort.Links) ([]byte, erro
 	}
 	e.warmer.Pause(chosen.Delta != batch.Deep && !sealed.Replayed)
 
-	scratch := scratchPool.Get().(*[]byte)
-	defer scratchPool.Put(scratch)
-	var err error
-	if *scratch, err = e.measure((*scratch)[:0], sealed.Batch, chosen, options); err != nil {
-		return nil, err
-	}
+	encoded, err := e.measure(into, sealed.Batch, chosen, options)
 	e.mu.Lock()
-	e.encoded += int64(len(*scratch))
-	e.saved += max(0, sealed.Received-int64(len(*scratch)))
-	e.mu.Unlock()
-	return bytes.Clone(*scratch), nil
+	defer e.mu.Unlock()
+	e.encoded += int64(len(encoded))
+	e.saved += max(0, sealed.Received-int64(len(encoded)))
+	return encoded, err
 }
 
 func (e *encoder) measure(into []byte, b *batch.Batch, chosen effort.Effort, options batch.Options) ([]byte, error) {

@@ -116,7 +116,7 @@ func (b *Backlog) trim() {
 
 // Publish adds the store's next durable batch to the backlog, and releases it.
 // It calls encode only if some mirror can stream the batch.
-func (b *Backlog) Publish(sealed *store.Sealed, encode func() ([]byte, error)) error {
+func (b *Backlog) Publish(sealed *store.Sealed, encode func(into []byte) ([]byte, error)) error {
 	b.publishing.Take()
 	defer b.publishing.Done()
 
@@ -133,7 +133,7 @@ func (b *Backlog) Publish(sealed *store.Sealed, encode func() ([]byte, error)) e
 	e := entry{point: sealed.Point, opened: sealed.Opened, bytes: sealed.Bytes()}
 	if wanted = wanted && floor < e.point && !sealed.Foreign; wanted {
 		var err error
-		if e.encoded, err = encode(); err != nil {
+		if e.encoded, err = newEncoded(e.bytes, encode); err != nil {
 			return err
 		}
 	}
@@ -180,12 +180,13 @@ func (b *Backlog) spill(more func(oldest entry) bool) {
 			b.mu.Unlock()
 			return
 		}
-		if b.spool.diskBytes()+recordSize+int64(len(e.encoded)) > limit || len(b.spool.entries) > maxEntries {
+		if b.spool.diskBytes()+recordSize+int64(len(e.encoded.Bytes)) > limit || len(b.spool.entries) > maxEntries {
 			b.overflow(b.spool.entries[0].point - 1)
 			b.mu.Unlock()
 			continue
 		}
 		target := b.spool.writable(limit / 16)
+		e.encoded.share() // an ack may drop the entry during the write
 		b.mu.Unlock()
 		if err := b.write(e, target); err != nil {
 			b.giveUpSpool(err)
@@ -194,6 +195,7 @@ func (b *Backlog) spill(more func(oldest entry) bool) {
 }
 
 func (b *Backlog) write(e entry, target *segment) (err error) {
+	defer e.encoded.Release()
 	if target == nil {
 		if target, err = createSegment(b.site.FS, b.dir); err != nil {
 			return err

@@ -108,31 +108,38 @@ func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeli
 	return c.tracked.step, true
 }
 
-// Next waits for the batch after a point, and returns it encoded, with the bytes that it writes.
-func (c *Cursor) Next(ctx context.Context, after timeline.Point) (encoded []byte, bytes int64, err error) {
+// Next waits for the batch after a point. The caller releases it.
+func (c *Cursor) Next(ctx context.Context, after timeline.Point) (*Encoded, error) {
+	e, err := c.await(ctx, after)
+	if err != nil || e.segment == nil {
+		return e.encoded, err
+	}
+	encoded, err := newEncoded(e.bytes, func(into []byte) ([]byte, error) { return e.segment.read(into, e) })
+	if err == nil {
+		return encoded, nil
+	}
+	if c.Progress().Tracked { // the segment was retired under the read
+		return nil, ErrTracked
+	}
+	c.backlog.giveUpSpool(err)
+	return nil, fmt.Errorf("reading the spool: %w", err)
+}
+
+func (c *Cursor) await(ctx context.Context, after timeline.Point) (entry, error) {
 	b := c.backlog
 	b.mu.Lock()
-	err = b.mu.Await(ctx, func() bool { return c.tracked != nil || b.last > after })
-	if err == nil && c.tracked != nil {
-		err = ErrTracked
+	defer b.mu.Unlock()
+	if err := b.mu.Await(ctx, func() bool { return c.tracked != nil || b.last > after }); err != nil {
+		return entry{}, err
 	}
-	if err != nil {
-		b.mu.Unlock()
-		return nil, 0, err
+	if c.tracked != nil {
+		return entry{}, ErrTracked
 	}
 	e := b.spool.after(after)[0]
-	b.mu.Unlock()
-	if e.segment == nil {
-		return e.encoded, e.bytes, nil
+	if e.encoded != nil {
+		e.encoded.share()
 	}
-	if encoded, err = e.segment.read(e); err != nil {
-		if c.Progress().Tracked { // the segment was retired under the read
-			return nil, 0, ErrTracked
-		}
-		b.giveUpSpool(err)
-		return nil, 0, fmt.Errorf("reading the spool: %w", err)
-	}
-	return encoded, e.bytes, nil
+	return e, nil
 }
 
 // Acked records that the mirror durably holds a batch from Next.

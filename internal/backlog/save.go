@@ -220,11 +220,12 @@ func (b *Backlog) saveInTurn() error {
 	return err
 }
 
+// syncSegments syncs only what a save names. Later segments may never need the disk.
 func (b *Backlog) syncSegments() error {
 	var dirty []*segment
 	b.mu.Lock()
-	for _, s := range b.spool.segments {
-		if s.dirty {
+	for _, e := range b.spool.upTo(b.through) {
+		if s := e.segment; s.dirty {
 			dirty, s.dirty = append(dirty, s), false
 		}
 	}
@@ -243,7 +244,7 @@ func (b *Backlog) syncSegments() error {
 // content describes the backlog as of b.through. Sets may name later changes too.
 func (b *Backlog) content() (saved, error) {
 	content := saved{Term: b.term, Through: b.through, Cursors: map[string]savedCursor{}}
-	for _, e := range b.spool.entries[:len(b.spool.entries)-len(b.spool.after(b.through))] {
+	for _, e := range b.spool.upTo(b.through) {
 		if last := len(content.Segments) - 1; last < 0 || content.Segments[last].Name != e.segment.name {
 			content.Segments = append(content.Segments, savedSegment{Name: e.segment.name})
 		}

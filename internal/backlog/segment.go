@@ -1,10 +1,12 @@
 package backlog
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"rmirror/batch"
@@ -45,7 +47,7 @@ type entry struct {
 	before, bytes int64
 
 	// It is either in memory or in a segment.
-	encoded     []byte
+	encoded     *Encoded
 	segment     *segment
 	offset, end int64
 }
@@ -62,31 +64,33 @@ func createSegment(fsys disk.FS, dir string) (*segment, error) {
 
 // write puts an entry's batch at the end of the file, and returns its outline.
 func (s *segment) write(e entry) (batch.Outline, error) {
-	outline, outlineLength, err := batch.ReadOutline(e.encoded)
+	encoded := e.encoded.Bytes
+	outline, outlineLength, err := batch.ReadOutline(encoded)
 	if err != nil {
 		return outline, err
 	}
-	header := binary.LittleEndian.AppendUint32(nil, uint32(len(e.encoded)))
+	header := binary.LittleEndian.AppendUint32(nil, uint32(len(encoded)))
 	header = binary.LittleEndian.AppendUint32(header, uint32(outlineLength))
 	header = binary.LittleEndian.AppendUint64(header, uint64(e.opened.UnixNano()))
-	header = binary.LittleEndian.AppendUint32(header, crc32.Checksum(e.encoded, disk.Castagnoli))
+	header = binary.LittleEndian.AppendUint32(header, crc32.Checksum(encoded, disk.Castagnoli))
 	header = binary.LittleEndian.AppendUint32(header, crc32.Checksum(header, disk.Castagnoli))
 	if s.length == int64(len(segmentMagic)) {
-		return outline, s.file.Write(0, []byte(segmentMagic), header, e.encoded)
+		return outline, s.file.Write(0, []byte(segmentMagic), header, encoded)
 	}
-	return outline, s.file.Write(s.length, header, e.encoded)
+	return outline, s.file.Write(s.length, header, encoded)
 }
 
-// read returns an entry's batch.
-func (s *segment) read(e entry) ([]byte, error) {
-	record := make([]byte, e.end-e.offset)
-	if err := disk.ReadPadded(s.file, record, e.offset); err != nil {
+// read appends an entry's batch to an empty buffer.
+func (s *segment) read(into []byte, e entry) ([]byte, error) {
+	header, size := make([]byte, recordSize), int(e.end-e.offset-recordSize)
+	encoded := slices.Grow(into, size)[:size]
+	if err := cmp.Or(disk.ReadPadded(s.file, header, e.offset), disk.ReadPadded(s.file, encoded, e.offset+recordSize)); err != nil {
 		return nil, err
 	}
-	if crc32.Checksum(record[recordSize:], disk.Castagnoli) != binary.LittleEndian.Uint32(record[16:]) {
+	if crc32.Checksum(encoded, disk.Castagnoli) != binary.LittleEndian.Uint32(header[16:]) {
 		return nil, disk.Damaged(s.path, "batch %d fails its checksum", e.point)
 	}
-	return record[recordSize:], nil
+	return encoded, nil
 }
 
 // scan lists the entries of a segment of known length, reading only their outlines.

@@ -29,7 +29,7 @@ func sampleSegment(t testing.TB) (file []byte, batches map[timeline.Point][]byte
 		if batches[point], err = batch.Encode(nil, b, batch.Options{Compression: batch.LZ4, Workers: 1}); err != nil {
 			t.Fatal(err)
 		}
-		if _, err := s.write(entry{point: point, opened: time.Unix(1, 0), encoded: batches[point]}); err != nil {
+		if _, err := s.write(entry{point: point, opened: time.Unix(1, 0), encoded: &Encoded{Bytes: batches[point]}}); err != nil {
 			t.Fatal(err)
 		}
 		s.length += recordSize + int64(len(batches[point]))
@@ -52,7 +52,7 @@ func readSegment(t *testing.T, file []byte) (map[timeline.Point][]byte, error) {
 	entries, err := s.scan(&Site{SetMemory: 1 << 20})
 	batches := map[timeline.Point][]byte{}
 	for i := 0; i < len(entries) && err == nil; i++ {
-		batches[entries[i].point], err = s.read(entries[i])
+		batches[entries[i].point], err = s.read(nil, entries[i])
 	}
 	return batches, err
 }

@@ -30,11 +30,17 @@ func (s *spool) charge(bytes int) {
 	s.site.used.Add(int64(bytes))
 }
 
+// unload lets go of an entry's memory, if it has any.
+func (s *spool) unload(e entry) {
+	s.charge(-e.encoded.memory())
+	e.encoded.Release()
+}
+
 func (s *spool) add(e entry) {
 	e.before = s.written
 	s.written += e.bytes
 	s.entries = append(s.entries, e)
-	if s.charge(len(e.encoded)); e.segment != nil {
+	if s.charge(e.encoded.memory()); e.segment != nil {
 		s.spilled++
 	}
 }
@@ -45,6 +51,11 @@ func (s *spool) after(point timeline.Point) []entry {
 		return s.entries
 	}
 	return s.entries[min(int(point-s.entries[0].point)+1, len(s.entries)):]
+}
+
+// upTo returns the other entries.
+func (s *spool) upTo(point timeline.Point) []entry {
+	return s.entries[:len(s.entries)-len(s.after(point))]
 }
 
 // lacking returns when the oldest change after a point arrived, and the bytes written since.
@@ -62,7 +73,7 @@ func (s *spool) changedAfter(point timeline.Point) (*block.Set, error) {
 	for _, e := range s.after(point) {
 		switch {
 		case e.segment == nil:
-			outline, _, err := batch.ReadOutline(e.encoded)
+			outline, _, err := batch.ReadOutline(e.encoded.Bytes)
 			if err != nil {
 				return nil, err
 			}
@@ -78,9 +89,9 @@ func (s *spool) changedAfter(point timeline.Point) (*block.Set, error) {
 
 // trim drops the entries up to a point, and retires the segments that are left empty.
 func (s *spool) trim(upTo timeline.Point) {
-	dropped := len(s.entries) - len(s.after(upTo))
+	dropped := len(s.upTo(upTo))
 	for _, e := range s.entries[:dropped] {
-		s.charge(-len(e.encoded))
+		s.unload(e)
 	}
 	clear(s.entries[:dropped])
 	s.entries, s.spilled = s.entries[dropped:], max(0, s.spilled-dropped)
@@ -127,9 +138,9 @@ func (s *spool) moved(e entry, to *segment, outline batch.Outline) {
 	}
 	moved := &s.entries[s.spilled]
 	moved.encoded, moved.segment = nil, to
-	moved.offset, moved.end = to.length, to.length+recordSize+int64(len(e.encoded))
+	moved.offset, moved.end = to.length, to.length+recordSize+int64(len(e.encoded.Bytes))
 	to.length, to.dirty = moved.end, true
 	s.site.note(&to.changed, outline.Zeroed, outline.Written)
 	s.spilled++
-	s.charge(-len(e.encoded))
+	s.unload(e)
 }

@@ -65,6 +65,7 @@ type Feed struct {
 	session   *session // nil between links
 	state     report.State
 	reason    string
+	failure   string // why the mirror last refused, until it acknowledges a batch or lacks none
 	roundTrip time.Duration
 	caughtUp  int64      // bytes, in this catch-up
 	drain     meter.Rate // bytes of data acknowledged, while any were in flight
@@ -135,15 +136,24 @@ func (f *Feed) ended(err error) {
 	default:
 		state = report.Failed
 	}
+	f.mu.Update(func() {
+		if f.failure = ""; state == report.Failed && refused {
+			f.failure = reason
+		}
+	})
 	f.enter(state, reason)
 }
 
 // enter changes the state, and logs the change.
 func (f *Feed) enter(state report.State, reason string) {
+	upToDate := f.Flow().Since.IsZero()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if state == report.Streaming {
 		f.caughtUp = 0
+	}
+	if state == report.Streaming && upToDate {
+		f.failure = ""
 	}
 	if changed := state != f.state; reason != "" && (changed || f.reason == "connecting") {
 		f.Log.Warn("mirror "+string(state), "reason", reason)
@@ -222,6 +232,9 @@ func (f *Feed) Report() report.Mirror {
 		Address: f.address, State: f.state, Reason: f.reason, Damage: flow.Damage, Point: flow.Point,
 		LagSeconds: flow.Lag().Seconds(), PendingBytes: flow.Bytes, SentBytes: f.sent.Load(),
 		RoundTripMillis: f.roundTrip.Seconds() * 1000,
+	}
+	if f.failure != "" { // a new link is not yet a recovery
+		m.State, m.Reason = report.Failed, f.failure
 	}
 	if flow.Tracked && m.State == report.Streaming { // its link is about to be opened again
 		m.State = report.CatchingUp

@@ -121,13 +121,14 @@ func (s *session) feed() error {
 	s.mu.Update(func() { s.sent = point })
 	s.enter(report.Streaming, "")
 	for {
-		encoded, bytes, err := s.cursor.Next(s.ctx, point)
+		encoded, err := s.cursor.Next(s.ctx, point)
 		if err != nil {
 			return err
 		}
 		point++
 		start := time.Now()
-		if err := s.send(flight{point: point, dataBytes: bytes}, encoded); err != nil {
+		err = s.send(flight{point: point, dataBytes: encoded.Written}, encoded.Bytes)
+		if encoded.Release(); err != nil {
 			return err
 		}
 		s.Primary.Sent(time.Since(start))
@@ -211,6 +212,7 @@ func (s *session) acked(body []byte) error {
 		}
 		s.flights, s.busySince = s.flights[ack.Batches:], now
 		s.caughtUp += caughtUp
+		s.failure = ""
 	})
 	return nil
 }

@@ -13,7 +13,7 @@ var mutants = []mutant{
 	{"Begin each run with a new salt", "internal/journal/recover.go", "j.Append([]Record{{Kind: start, Last: true, salt: random.Uint64()}}, Urgent)", "func() error { _ = random.Uint64; return nil }()"},
 	{"Replay only whole transactions", "internal/journal/recover.go", "if record.Last {", "if true {"},
 	{"Replay without deltas", "volume/encoder.go", "if sealed.Replayed {", "if false {"},
-	{"Encode before applying", "internal/backlog/backlog.go", "if e.encoded, err = encode(); err != nil {", "b.store.Release(sealed)\nif e.encoded, err = encode(); err != nil {"},
+	{"Encode before applying", "internal/backlog/backlog.go", "if e.encoded, err = newEncoded(e.bytes, encode); err != nil {", "b.store.Release(sealed)\nif e.encoded, err = newEncoded(e.bytes, encode); err != nil {"},
 	{"Sync the images before a checkpoint", "internal/store/checkpoint.go", "err := s.syncImages()", "err := " + skipped},
 	{"Never retry a failed sync", "internal/disk/disk.go", " && !errors.Is(err, ErrSync)", ""},
 	{"Save the backlog before a checkpoint", "internal/store/checkpoint.go", "s.beforeCheckpoint(applied.State)", skipped},
