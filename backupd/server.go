@@ -18,6 +18,7 @@ import (
 
 	"rmirror/internal/block"
 	"rmirror/internal/monitor"
+	"rmirror/internal/store"
 	"rmirror/internal/wire"
 	"rmirror/transport"
 )
@@ -126,6 +127,11 @@ func awaitHello(conn *transport.Conn) (wire.Hello, error) {
 }
 
 func refuse(conn *transport.Conn, err error) {
+	// A stop or a change of role is no failure. The next link finds out what came of it.
+	if errors.Is(err, errDisplaced) || errors.Is(err, store.ErrClosed) {
+		conn.Close()
+		return
+	}
 	refusal, isRefusal := errors.AsType[*wire.Refusal](err)
 	if !isRefusal {
 		refusal = wire.Refuse(wire.Failed, "%v", err)
