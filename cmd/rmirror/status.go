@@ -32,7 +32,7 @@ Examples:
 	Action: func(c *cli.Context) error {
 		for {
 			err := showStatus(c)
-			if c.Err() != nil {
+			if c.Err() != nil && c.Bool("watch") {
 				return nil
 			}
 			if err != nil || !c.Bool("watch") || monitor.Sleep(c.Context, time.Second) != nil {

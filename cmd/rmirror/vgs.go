@@ -1,9 +1,11 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/urfave/cli/v2"
 
@@ -42,9 +44,18 @@ func health(g report.Group) string {
 	return "ok"
 }
 
+// statusPatience keeps a daemon that hangs from hanging whatever monitors it.
+const statusPatience = 30 * time.Second
+
 // siteStatus returns the status of the groups that are named, or of all.
 func siteStatus(c *cli.Context, names ...string) (report.Status, error) {
-	status, err := call(c, control.Status, control.Nothing{})
+	dir, err := siteDir(c)
+	if err != nil {
+		return report.Status{}, err
+	}
+	ctx, cancel := context.WithTimeoutCause(c.Context, statusPatience, fmt.Errorf("the daemon in %s gave no answer within %v", dir, statusPatience))
+	defer cancel()
+	status, err := control.Status.Call(ctx, dir, control.Nothing{}, control.Watcher{})
 	if err != nil || len(names) == 0 {
 		return status, err
 	}

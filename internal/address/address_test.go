@@ -8,7 +8,7 @@ import (
 
 func TestAPeerHasOneSpelling(t *testing.T) {
 	for text, want := range map[string]string{
-		"backup.example": "backup.example:7799", " Backup.Example:0080 ": "backup.example:80", "db_2": "db_2:7799",
+		"backup.example": "backup.example:7799", "Backup.Example:0080\r\n": "backup.example:80", "db_2": "db_2:7799",
 		"127.0.0.1": "127.0.0.1:7799", "::1": "[::1]:7799", "[0:0::1]": "[::1]:7799", "[::1]:9": "[::1]:9",
 	} {
 		if got, err := Peer(text); got != want || err != nil {

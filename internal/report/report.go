@@ -98,6 +98,13 @@ func (m Mirror) Describe() string {
 	return string(m.State) + " (" + m.Reason + ")"
 }
 
+func (m Mirror) ifAway() string {
+	if m.State != Disconnected {
+		return ""
+	}
+	return ", and " + m.Describe()
+}
+
 // CatchUp is the progress of a catch-up. Mirror.PendingBytes is what remains.
 type CatchUp struct {
 	DoneBytes int64 `json:"done_bytes"`
@@ -129,8 +136,8 @@ func (g Group) Alarms() (alarms []string) {
 			alarms = append(alarms, fmt.Sprintf("the mirror at %s has %s: %s", m.Address, m.State, m.Reason))
 		}
 		if m.LagSeconds > g.Settings.RPO.Seconds() {
-			alarms = append(alarms, fmt.Sprintf("the mirror at %s is %s and %s behind, past the RPO of %v",
-				m.Address, m.State, units.Seconds(m.LagSeconds), g.Settings.RPO))
+			alarms = append(alarms, fmt.Sprintf("the mirror at %s is %s behind, past the RPO of %v",
+				m.Address, units.Seconds(m.LagSeconds), g.Settings.RPO)+m.ifAway())
 		}
 		if m.Damage != "" {
 			alarms = append(alarms, fmt.Sprintf("the mirror at %s is damaged: %s", m.Address, m.Damage))

@@ -16,7 +16,8 @@ func TestAlarmsAreRaisedOnlyForWhatNeedsAnAdministrator(t *testing.T) {
 	}{
 		"within the RPO":         {with(Mirror{State: Streaming, LagSeconds: 1}), nil},
 		"away, lacking nothing":  {with(Mirror{State: Disconnected, Reason: "refused"}), nil},
-		"past the RPO":           {with(Mirror{State: CatchingUp, LagSeconds: 1.5}), []string{"catching-up and 1.5 s behind"}},
+		"past the RPO":           {with(Mirror{State: CatchingUp, LagSeconds: 1.5}), []string{"1.5 s behind"}},
+		"away, past the RPO":     {with(Mirror{State: Disconnected, Reason: "refused", LagSeconds: 2}), []string{"of 1s, and disconnected (refused)"}},
 		"failed, lacking little": {with(Mirror{State: Failed, Reason: "disk full"}), []string{"failed: disk full"}},
 		"diverged and behind":    {with(Mirror{State: Diverged, Reason: "demote", LagSeconds: 9}), []string{"diverged: demote", "past the RPO"}},
 		"damaged":                {with(Mirror{State: Streaming, Damage: "4096 bytes"}), []string{"damaged: 4096 bytes"}},

@@ -173,7 +173,7 @@ func TestADaemonThatCannotStartSaysWhy(t *testing.T) {
 		{"--dir TMP/site status", exitFailed, "no daemon is running"},
 		{"--dir '' status", exitUsage, "--dir"},
 	})
-	requireServes(t, running.a, "db/data", image)
+	requireServes(t, running.a, image)
 }
 
 func TestRestoreNeverOverwritesAGroupsOwnFiles(t *testing.T) {

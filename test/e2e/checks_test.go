@@ -107,9 +107,9 @@ func requireRestores(t *testing.T, s *rig.Site, volume string, want []byte, flag
 	requireSame(t, "the restored "+volume, got, want)
 }
 
-func requireServes(t *testing.T, s *rig.Site, volume string, want []byte) {
+func requireServes(t *testing.T, s *rig.Site, want []byte) {
 	t.Helper()
-	requireSame(t, "the served "+volume, read(t, s, volume), want)
+	requireSame(t, "the served db/data", read(t, s, "db/data"), want)
 }
 
 // runTool runs an outside program that must succeed, and returns its output.

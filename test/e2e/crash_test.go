@@ -2,8 +2,11 @@ package e2e
 
 import (
 	"math/rand/v2"
+	"strings"
 	"testing"
 	"time"
+
+	"rmirror/internal/report"
 )
 
 func TestKillingEitherDaemonLeavesAPrefixAndLosesNoAnsweredWrite(t *testing.T) {
@@ -69,4 +72,18 @@ func TestStoppingADaemonUnderLoadLosesNothing(t *testing.T) {
 	l.resume(p.a)
 	p.a.Wait("db")
 	l.requireAllOn(p.b)
+}
+
+func TestRestartingAnIdleMirrorRaisesNoAlarm(t *testing.T) {
+	t.Parallel()
+	p := newPair(t, mib)
+	for range 5 {
+		p.b.Stop()
+		p.awaitState(report.Disconnected, "")
+		p.b.Start()
+		p.settle()
+	}
+	if log := p.a.Log(); strings.Contains(log, "mirror failed") {
+		t.Error("the primary took an orderly stop for a failure")
+	}
 }

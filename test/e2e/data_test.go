@@ -110,7 +110,7 @@ func rot(t *testing.T, s *rig.Site, offsets ...int64) {
 	t.Helper()
 	s.Stop()
 	for _, offset := range offsets {
-		flipByte(t, imageFiles(t, s)[0], offset)
+		flipByte(t, imageFiles(s)[0], offset)
 	}
 	s.Start()
 }

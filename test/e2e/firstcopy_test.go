@@ -35,7 +35,7 @@ func TestAdoptedFilesAreMirroredInPlaceAndNeverErased(t *testing.T) {
 
 			patch(t, p.a, image, c.size-5000, noise(2, 5000))
 			restart(p.a)
-			requireServes(t, p.a, "db/data", image)
+			requireServes(t, p.a, image)
 			p.requireMirrored(image)
 
 			patch(t, p.a, image, 100, noise(3, 5000))
@@ -89,7 +89,7 @@ func TestHolesAndZeroesAreNeitherSentNorStored(t *testing.T) {
 	requireBetween(t, "4 MiB of written zeroes", sent, 1, 16*kib)
 	p.requireMirrored(image)
 	p.b.Stop()
-	requireBetween(t, "the mirror's image", diskUse(imageFiles(t, p.b)[0]), data, 2*data)
+	requireBetween(t, "the mirror's image", diskUse(imageFiles(p.b)[0]), data, 2*data)
 }
 
 func TestDiscardsFreeSpaceOnBothSites(t *testing.T) {
@@ -104,7 +104,7 @@ func TestDiscardsFreeSpaceOnBothSites(t *testing.T) {
 	p.requireMirrored(image)
 	for _, s := range []*rig.Site{p.a, p.b} {
 		s.Stop()
-		requireBetween(t, "the image", diskUse(imageFiles(t, s)[0]), mib, 2*mib)
+		requireBetween(t, "the image", diskUse(imageFiles(s)[0]), mib, 2*mib)
 	}
 }
 

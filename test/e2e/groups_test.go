@@ -93,7 +93,7 @@ func TestPathKeepsAGroupInAnotherFolder(t *testing.T) {
 	awaitProblem(t, p.a, folder)
 	check(t, os.Rename(folder+".away", folder))
 	awaitRole(t, p.a, "primary")
-	requireServes(t, p.a, "db/data", image)
+	requireServes(t, p.a, image)
 
 	p.a.Run("vgremove", "-y", "db")
 	if left := must(filepath.Glob(filepath.Join(elsewhere, "*"))); !slices.Equal(left, []string{neighbour}) {
@@ -128,7 +128,7 @@ func TestGrowingAndRemovingAVolumeReachTheMirror(t *testing.T) {
 			requireFailure(t, p.b.Try("restore", "-o", filepath.Join(t.TempDir(), "out"), "db/scratch"), exitFailed, "no volume")
 			for _, s := range []*rig.Site{p.a, p.b} {
 				s.Stop()
-				if files := imageFiles(t, s); len(files) != 1 {
+				if files := imageFiles(s); len(files) != 1 {
 					t.Errorf("one volume is left, in the files %v", files)
 				}
 				s.Start()

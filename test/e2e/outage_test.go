@@ -184,6 +184,6 @@ func TestPromotionInMidCatchUpGoesOnFromTheOldPoint(t *testing.T) {
 	p.awaitCaughtUp(2 * mib)
 	p.a.Kill()
 	p.b.Run("promote", "--force", "db")
-	requireServes(t, p.b, "db/data", old)
+	requireServes(t, p.b, old)
 	l.requireAllOn(p.a)
 }

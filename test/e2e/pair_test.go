@@ -83,25 +83,24 @@ func firstMirror(s *rig.Site) report.Mirror {
 }
 
 // awaitMirror waits until what a primary says of its first mirror meets a condition.
-func awaitMirror(t *testing.T, s *rig.Site, wanted string, holds func(report.Mirror) bool) (m report.Mirror) {
+func awaitMirror(t *testing.T, s *rig.Site, wanted string, holds func(report.Mirror) bool) {
 	t.Helper()
 	rig.Eventually(t, func() error {
-		m = firstMirror(s)
+		m := firstMirror(s)
 		return unless(holds(m), "wanted %s, and the mirror is %+v", wanted, m)
 	})
-	return m
 }
 
-func awaitState(t *testing.T, s *rig.Site, state report.State, reason string) report.Mirror {
+func awaitState(t *testing.T, s *rig.Site, state report.State, reason string) {
 	t.Helper()
-	return awaitMirror(t, s, fmt.Sprintf("%s (%s)", state, reason), func(m report.Mirror) bool {
+	awaitMirror(t, s, fmt.Sprintf("%s (%s)", state, reason), func(m report.Mirror) bool {
 		return m.State == state && strings.Contains(m.Reason, reason)
 	})
 }
 
-func (p *pair) awaitState(state report.State, reason string) report.Mirror {
+func (p *pair) awaitState(state report.State, reason string) {
 	p.t.Helper()
-	return awaitState(p.t, p.a, state, reason)
+	awaitState(p.t, p.a, state, reason)
 }
 
 func awaitRole(t *testing.T, s *rig.Site, role store.Role) {
@@ -146,8 +145,7 @@ func (p *pair) requireMirrored(image []byte) {
 }
 
 // imageFiles lists the files in which a site keeps the volumes of db.
-func imageFiles(t *testing.T, s *rig.Site) []string {
-	t.Helper()
+func imageFiles(s *rig.Site) []string {
 	return must(filepath.Glob(filepath.Join(s.Dir, "groups", "db", "volumes", "*.img")))
 }
 

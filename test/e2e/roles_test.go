@@ -32,7 +32,7 @@ func TestSwitchoverUnderLoadLosesNothingAndRaisesNoAlarm(t *testing.T) {
 	}
 	from.Wait("db")
 	l.requireAllOn(to)
-	if log := p.a.Log() + p.b.Log(); strings.Contains(log, "level=ERROR") || strings.Contains(log, "diverged") {
+	if log := p.a.Log() + p.b.Log(); strings.Contains(log, "level=ERROR") || strings.Contains(log, "diverged") || strings.Contains(log, "mirror failed") {
 		t.Error("a log has a false alarm")
 	}
 }
@@ -83,7 +83,7 @@ func TestPromoteNeedsForceWhenThePrimaryIsGone(t *testing.T) {
 	p.b.Run("promote", "--force", "db")
 	patch(t, p.b, image, 0, noise(2, blockSize))
 	restart(p.b)
-	requireServes(t, p.b, "db/data", image)
+	requireServes(t, p.b, image)
 }
 
 func TestAnOldPrimaryIsFencedAndRejoinsWithoutForceIfItLostNothing(t *testing.T) {
@@ -130,7 +130,7 @@ func TestSplitBrainOverwritesNothingUntilDemoteForce(t *testing.T) {
 	requireFailure(t, p.b.Try("status", "--check"), exitProblem, "demote --force")
 	requireFailure(t, p.a.Try("demote", "db"), exitFailed, "demote --force")
 	requireRestores(t, p.a, "db/data", onA)
-	requireServes(t, p.b, "db/data", onB)
+	requireServes(t, p.b, onB)
 
 	requireContains(t, p.a.Run("demote", "--force", "db"), "restore --at diverged")
 	patch(t, p.b, onB, 0, noise(1, 64*kib)) // over the diverged block too
@@ -170,5 +170,5 @@ func TestFailbackSendsOnlyWhatDiffers(t *testing.T) {
 	sent := back.cost(func() { p.b.Run("vgchange", "--add-mirror", back.link.Address, "db") })
 	requireBetween(t, "failing back 64 MiB that differ in two blocks", sent, 2*blockSize, 2*mib)
 	p.b.Run("switchover", "--to", back.link.Address, "db")
-	requireServes(t, p.a, "db/data", onB)
+	requireServes(t, p.a, onB)
 }

@@ -42,7 +42,7 @@ func (p *procedure) step() (output string) {
 		names := strings.NewReplacer("a.example", p.a.Listen, "b.example", p.link.Address, "/var/lib/rmirror", site.Dir)
 		shell := exec.Command("sh", "-c", names.Replace(parts[2]))
 		shell.Dir = p.folder
-		shell.Env = append(site.Command().Env, "RMIRROR_DIR="+site.Dir, "PATH="+filepath.Dir(rig.Binary())+":"+os.Getenv("PATH"))
+		shell.Env = append(os.Environ(), "GORACE=atexit_sleep_ms=0", "RMIRROR_DIR="+site.Dir, "PATH="+filepath.Dir(rig.Binary())+":"+os.Getenv("PATH"))
 		printed, _ := shell.CombinedOutput()
 		if status, _ := strconv.Atoi(parts[3]); shell.ProcessState.ExitCode() != status {
 			p.t.Fatalf("%s: %v, not status %d:\n%s", line, shell.ProcessState, status, printed)
@@ -61,7 +61,7 @@ func (p *procedure) requireFile(name string, want []byte) {
 // requireHealthy checks that a primary serves an image, and that its writes reach a mirror.
 func (p *procedure) requireHealthy(primary, mirror *rig.Site, image []byte) {
 	p.t.Helper()
-	requireServes(p.t, primary, "db/data", image)
+	requireServes(p.t, primary, image)
 	patch(p.t, primary, image, 0, noise(301, blockSize))
 	primary.Wait("db")
 	requireRestores(p.t, mirror, "db/data", image)

@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"rmirror/test/rig"
@@ -132,7 +133,15 @@ func TestStatusWatchShowsChangesUntilInterrupted(t *testing.T) {
 	lines.Scan()
 	requireContains(t, lines.Text(), "no groups")
 	a.Run("vgcreate", "db")
-	for lines.Scan() && strings.Contains(lines.Text(), "no groups") {
+	for strings.Contains(lines.Text(), "no groups") {
+		lines.Scan() // its text is empty at the end
 	}
 	requireContains(t, lines.Text(), "db: primary")
+}
+
+func TestStatusGivesUpOnADaemonThatHangs(t *testing.T) {
+	t.Parallel()
+	a := rig.StartSite(t, rig.NewKey(t))
+	check(t, syscall.Kill(a.Pid(), syscall.SIGSTOP))
+	requireFailure(t, a.Try("status", "--check"), exitFailed, "no answer")
 }
