@@ -69,6 +69,8 @@ type Backlog struct {
 // Close stops the backlog, after its store has ended.
 func (b *Backlog) Close() {
 	b.janitor.Wait()
+	b.saving.Take() // a checkpoint may still be saving, and must not find the spool emptied
+	defer b.saving.Done()
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.spool.trim(b.last)

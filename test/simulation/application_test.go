@@ -148,7 +148,11 @@ func (w *world) changeLayout(effect func(content), command func(*site.Site) erro
 	h := w.primary.own
 	h.propose(effect)
 	err := command(w.primary.site)
-	w.logf("changed the volumes, state %d: %v", h.last(), err)
+	sizes := map[string]int{}
+	for name, data := range h.now {
+		sizes[name] = len(data)
+	}
+	w.logf("changed the volumes to %v, state %d: %v", sizes, h.last(), err)
 	if h.inDoubt = err != nil; err == nil {
 		h.answered, h.flushed = h.last(), h.last()
 	}

@@ -160,7 +160,7 @@ func (w *world) converge() {
 	for _, n := range w.mirrors() {
 		restored, _, err := n.restore("")
 		if err != nil || restored.fingerprint() != w.primary.own.now.fingerprint() {
-			w.violated(1, "%s differs from its primary after wait: %v", n.address, err)
+			w.violated(1, "%s differs from its primary after wait, in the blocks %v: %v", n.address, restored.differences(w.primary.own.now), err)
 		}
 	}
 }

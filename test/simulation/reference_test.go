@@ -34,6 +34,19 @@ func (c content) clone() content {
 	return clone
 }
 
+// differences lists the blocks in which c is not as another.
+func (c content) differences(other content) (list []string) {
+	for _, name := range other.names() {
+		ours, theirs := slices.Collect(slices.Chunk(c[name], block.Size)), slices.Collect(slices.Chunk(other[name], block.Size))
+		for i := range theirs {
+			if i >= len(ours) || !bytes.Equal(ours[i], theirs[i]) {
+				list = append(list, fmt.Sprintf("%s:%d", name, i))
+			}
+		}
+	}
+	return list
+}
+
 func (c content) apply(name string, change block.Change) {
 	target := c[name][change.Offset:change.End()]
 	clear(target)
