@@ -15,7 +15,7 @@ const prefixes = "kmgtpe"
 
 var quantity = regexp.MustCompile(`^([0-9]{1,20}(?:\.[0-9]{0,20})?|\.[0-9]{1,20}) *([A-Za-z/]{0,8})$`)
 
-var unclearRate = regexp.MustCompile(`[1-9][0.]*$|[A-Za-z]b(/s)?$|Bps$`)
+var unclearRate = regexp.MustCompile(`[A-Za-z]b(/s)?$|Bps$`)
 
 // scale multiplies a decimal number exactly, and rounds up.
 func scale(number string, unit *big.Rat) (int64, bool) {
@@ -64,7 +64,7 @@ func ParseSize(text string) (int64, error) {
 }
 
 // ParseRate reads bytes a second, as in 10M, or bits in powers of 1000, as in
-// 100Mbit. "none" is 0. What could mean either is refused: 100, 100Mb/s and 10MBps.
+// 100Mbit. "none" is 0. What could mean either is refused: 100Mb/s and 10MBps.
 func ParseRate(text string) (int64, error) {
 	if text == "none" {
 		return 0, nil

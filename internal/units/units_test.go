@@ -29,8 +29,8 @@ func TestSizesReadAsInLVM(t *testing.T) {
 func TestRatesReadAsBytesOrBits(t *testing.T) {
 	checkParser(t, ParseRate, map[string]int64{
 		"10M": 10 << 20, "10MB/s": 10 << 20, "100Mbit": 12_500_000, "100 Mbit/s": 12_500_000, "1Gbps": 125_000_000,
-		"64kbit": 8000, "none": 0, "0": 0,
-	}, "", "fast", "-1M", "10Xbit", "10M/h", "100", "100Mb/s", "10MBps")
+		"64kbit": 8000, "none": 0, "0": 0, "5000000": 5_000_000,
+	}, "", "fast", "-1M", "10Xbit", "10M/h", "100Mb/s", "10MBps")
 }
 
 func TestDurationsNeedAUnit(t *testing.T) {
