@@ -42,6 +42,7 @@ type image struct {
 
 // Adoption says where an adopted volume lives.
 type Adoption struct {
+	Volume string `json:"volume"`
 	Path   string `json:"path"`
 	Serial string `json:"serial,omitempty"`
 }

@@ -15,9 +15,17 @@ import (
 // AddVolume creates a thin volume on a primary.
 func (s *Store) AddVolume(name string, size int64) error {
 	return s.changeLayout(func(old block.Layout) (block.Layout, error) {
-		layout, _ := old.Add(name, size, 0)
+		layout, _ := s.withUsedIDs(old).Add(name, size, 0)
 		return layout, nil
 	})
+}
+
+// withUsedIDs keeps a new volume clear of those that only a diverged point still has.
+func (s *Store) withUsedIDs(layout block.Layout) block.Layout {
+	for _, k := range s.current().Kept {
+		layout.LastID = max(layout.LastID, k.Layout.LastID)
+	}
+	return layout
 }
 
 // AdoptVolume makes a volume of an existing file or device, in place.
@@ -39,11 +47,11 @@ func (s *Store) AdoptVolume(name, path string) error {
 		}
 	}
 	return s.changeLayout(func(old block.Layout) (block.Layout, error) {
-		layout, volume := old.Add(name, info.Size, info.Sector)
+		layout, volume := s.withUsedIDs(old).Add(name, info.Size, info.Sector)
 		if err := layout.Check(); err != nil {
 			return layout, err
 		}
-		where := image.Adoption{Path: path, Serial: info.Serial}
+		where := image.Adoption{Volume: name, Path: path, Serial: info.Serial}
 		if err := s.images.Adopt(volume.ID, where, disk.Exclusive); err != nil {
 			return layout, err
 		}
@@ -127,6 +135,12 @@ func (s *Store) changeLayout(change func(old block.Layout) (block.Layout, error)
 // prepare makes the images fit a batch's layout, durably, before it is journaled.
 // The caller holds s.appending and s.files.
 func (s *Store) prepare(b *batch.Batch, seed Seeder) error {
+	for _, volume := range b.Layout.Volumes {
+		// After a split brain, the other side may have given the ID to a volume of its own.
+		if where, adopted := s.current().Adopted[volume.ID]; adopted && where.Volume != volume.Name {
+			return fmt.Errorf("the volume %s would overwrite the adopted %s; restore what you need, and remove the group on this site", volume.Name, where.Path)
+		}
+	}
 	old := s.Head().Layout
 	grown := b.Layout.Growth(old)
 	for _, e := range grown {
@@ -137,11 +151,6 @@ func (s *Store) prepare(b *batch.Batch, seed Seeder) error {
 		}
 		if err := s.images.Sync(volume.ID); err != nil {
 			return s.Fail(err)
-		}
-	}
-	for _, volume := range b.Layout.Volumes {
-		if before, known := old.ByID(volume.ID); known && before.Name != volume.Name && s.Adopted(volume.ID) != "" {
-			return fmt.Errorf("the volume %s would overwrite the adopted %s; remove the group on this site", volume.Name, s.Adopted(volume.ID))
 		}
 	}
 	if len(grown) == 0 {
