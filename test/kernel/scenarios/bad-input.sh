@@ -35,7 +35,10 @@ for command in "detach bad/lv" "lvremove -y bad/lv" "vgremove -y bad" "demote --
 	refused "is mounted at \"$mnt\"" a $command
 done
 echo "still served" | dd of="$mnt/file" conv=fsync status=none
+refused "own volume bad/lv" a lvcreate -n circle --adopt "$mnt/file" bad
+refused "own volume bad/lv" a vgcreate --path "$mnt/new" circle
 umount "$mnt"
+refused "own volume bad/lv" a lvcreate -n circle --adopt "$device" bad
 exec 3<"$device"
 refused "in use by a program" a lvremove -y bad/lv
 exec 3<&-
