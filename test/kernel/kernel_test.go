@@ -47,13 +47,19 @@ func TestPostgreSQLRecoversOnThePromotedMirror(t *testing.T) {
 func TestBufferedWritesOfFourTimesTheMemoryFinish(t *testing.T) {
 	needLong(t)
 	testtool.Need(t, "fio")
-	newMachine(t, guest.Config{MemoryMiB: 384, Disks: disks}).run("short-memory")
+	newMachine(t, guest.Config{MemoryMiB: 256, Disks: disks}).run("short-memory")
 }
 
 func TestDevicesOfFencedAndSlowGroups(t *testing.T) {
 	needLong(t)
 	testtool.Need(t, "fio")
 	newMachine(t, guest.Config{Disks: disks}).run("fenced", "rate-limits")
+}
+
+func TestGrowthAndAdoptionWithUdev(t *testing.T) {
+	needLong(t)
+	testtool.Need(t, "udevadm", "blkdiscard", "nbdinfo", "setpriv")
+	newMachine(t, guest.Config{Disks: disks}).run("bad-input", "udev", "killed-growth", "adopt")
 }
 
 func TestTheManualsRecipes(t *testing.T) {

@@ -65,7 +65,7 @@ direct /dev/vdc count=13 | cmp - <(cat want; tail -c 1M old)
 # The mirror goes its own way here, so that it keeps the volume.
 a vgchange --remove-mirror "${listen[b]}" adopt
 a lvremove -y adopt/lv
-dmsetup remove slice
+dmsetup remove --retry slice
 direct /dev/vdb count=12 | cmp want -
 
 b promote --force adopt

@@ -4,7 +4,7 @@
 burst() {
 	dmesg --clear
 	echo 2 | tee /sys/block/nbd*/queue/nomerges >/dev/null
-	fio --name=burst --filename="$device" --ioengine=libaio --direct=1 --output=fio.log --verify=crc32c \
+	fio --name=burst --filename="$device" --ioengine=libaio --direct=1 --eta=never --output=fio.log --verify=crc32c \
 		--rw=write --bs="$2k" --size="$(($1 * $2))k" --iodepth="$1" --iodepth_batch_submit="$1" &
 	pids[burst]=$!
 	eventually has_ended burst
