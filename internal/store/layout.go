@@ -20,8 +20,11 @@ func (s *Store) AddVolume(name string, size int64) error {
 	})
 }
 
-// withUsedIDs keeps a new volume clear of those that only a diverged point still has.
+// withUsedIDs keeps a new volume clear of those that only a diverged point still has,
+// and of those that the primary of an earlier term may still be creating.
 func (s *Store) withUsedIDs(layout block.Layout) block.Layout {
+	const idsPerTerm, termsApart = 1 << 18, 512
+	layout.LastID = max(layout.LastID, block.VolumeID(min(s.Config().Term-1, termsApart)*idsPerTerm))
 	for _, k := range s.current().Kept {
 		layout.LastID = max(layout.LastID, k.Layout.LastID)
 	}

@@ -32,6 +32,7 @@ var mutants = []mutant{
 	{"Sync the spool's folder before saving the backlog", "internal/backlog/save.go", "return b.site.FS.SyncDir(b.dir)", "return nil"},
 	{"Sync the backlog's folder before trusting its state", "internal/backlog/save.go", "b.file.Settle()", skipped},
 	{"Delete a segment only after saving the backlog", "internal/backlog/save.go", "err = b.file.Save(content)", "for _, s := range retired {\n_ = b.site.FS.Remove(s.path)\n}\nerr = b.file.Save(content)"},
+	{"Let a save end before closing the backlog", "internal/backlog/backlog.go", "b.saving.Take() // a checkpoint may still be saving, and must not find the spool emptied\n\tdefer b.saving.Done()", ""},
 	{"Save a round's unacknowledged blocks", "internal/backlog/save.go", "lacking.Merge(&t.round)", ""},
 	{"Save what must be surveyed before sending a layout", "internal/backlog/tracking.go", "return c.backlog.Save()", "return nil"},
 	{"Take blocks out of the set before reading them", "internal/feed/catchup.go", "covered = append(covered, outside...)", "covered = append(covered, outside...)\nif round.Cut == nil {\ndefer c.cursor.Reading(covered)\n}"},
