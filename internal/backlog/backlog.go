@@ -154,7 +154,7 @@ func (b *Backlog) Publish(sealed *store.Sealed, encode func(into []byte) ([]byte
 		b.store.Release(sealed)
 	})
 	b.spill(func(entry) bool {
-		return b.spool.memory > b.site.Memory/2 || b.site.used.Load() > b.site.Memory || len(b.spool.entries) > maxEntries
+		return b.spool.memory > b.site.Memory*3/4 || b.site.used.Load() > b.site.Memory || len(b.spool.entries) > maxEntries
 	})
 	return nil
 }

@@ -7,6 +7,10 @@ import (
 	"rmirror/internal/disk"
 )
 
+// streamBytes is a write so long that it is unlikely to be overwritten soon. Writing
+// it out at once keeps a checkpoint from holding up the journal's syncs.
+const streamBytes = 512 << 10
+
 // locate returns the image that holds an extent, and the bytes of the extent that
 // lie within it. The image is nil if there are none.
 func (f *Folder) locate(e block.Extent) (*image, block.Range) {
@@ -39,7 +43,11 @@ func (f *Folder) Write(e block.Extent, pieces ...[]byte) error {
 	last := &pieces[len(pieces)-1]
 	*last = (*last)[:int64(len(*last))-(e.Bytes()-r.Length)]
 	defer m.dirty.Store(true)
-	return m.Write(r.Offset, pieces...)
+	err := m.Write(r.Offset, pieces...)
+	if r.Length >= streamBytes {
+		m.StartWriteback(r)
+	}
+	return err
 }
 
 // Zero makes an extent read as zeroes.

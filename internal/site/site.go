@@ -43,7 +43,7 @@ type Limits struct {
 
 // DefaultLimits returns the limits of a daemon.
 func DefaultLimits() Limits {
-	return Limits{Store: store.DefaultLimits(), SpoolMemory: 32 << 20, SetMemory: 4 << 20, IndexBytes: 16 << 20, StepBytes: 1 << 20}
+	return Limits{Store: store.DefaultLimits(), SpoolMemory: 64 << 20, SetMemory: 4 << 20, IndexBytes: 16 << 20, StepBytes: 1 << 20}
 }
 
 // Options says what a site runs on.
