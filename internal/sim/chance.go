@@ -4,6 +4,7 @@ package sim
 
 import (
 	"math/rand/v2"
+	"sync"
 	"time"
 )
 
@@ -23,4 +24,30 @@ func around(r *rand.Rand, typical time.Duration) time.Duration {
 		typical *= 20
 	}
 	return typical/4 + time.Duration(r.Int64N(int64(typical)*3/2+1))
+}
+
+// alarms keeps sleepers from waking at one instant, at which their order would be random.
+type alarms struct {
+	mu    sync.Mutex
+	taken map[int64]bool
+}
+
+// reserve lengthens a sleep until it ends at an instant of its own, which is taken until release.
+func (a *alarms) reserve(sleep time.Duration) (own time.Duration, release func()) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.taken == nil {
+		a.taken = map[int64]bool{}
+	}
+	now := time.Now().UnixNano()
+	end := now + int64(sleep)
+	for a.taken[end] {
+		end++
+	}
+	a.taken[end] = true
+	return time.Duration(end - now), func() {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		delete(a.taken, end)
+	}
 }

@@ -18,6 +18,7 @@ type conn struct {
 	net.Conn // nil: the product sets no other deadline
 	host     *Host
 	peer     *conn
+	number   uint64
 
 	incoming []segment
 	unread   int
@@ -122,7 +123,7 @@ func (c *conn) deliver(data []byte) {
 	if len(data) == 0 {
 		return
 	}
-	arrives := time.Now().Add(around(chance(n.seed, uint64(len(data))), n.latency))
+	arrives := time.Now().Add(around(chance(n.seed, uint64(len(data)), c.number), n.latency))
 	if last := len(c.incoming) - 1; last >= 0 && c.incoming[last].arrives.After(arrives) {
 		arrives = c.incoming[last].arrives
 	}

@@ -36,6 +36,7 @@ const (
 type Disk struct {
 	seed     uint64
 	syncTime time.Duration
+	alarms   alarms
 
 	mu      sync.Mutex
 	root    *inode
@@ -160,7 +161,9 @@ func (p *Process) delay(op Operation, name string, detail int64) error {
 	if op == Sync || op == SyncDir {
 		typical = d.syncTime
 	}
-	time.Sleep(around(chance(d.seed, uint64(op), uint64(len(name)), uint64(detail)), typical))
+	sleep, release := d.alarms.reserve(around(chance(d.seed, uint64(op), uint64(len(name)), uint64(detail)), typical))
+	time.Sleep(sleep)
+	release()
 	d.mu.Lock()
 	trap, springs := d.trap, false
 	if d.process == p && trap != nil && trap.On&op != 0 && strings.Contains(name, trap.Path) {

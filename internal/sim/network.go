@@ -7,6 +7,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/zeebo/xxh3"
+
 	"rmirror/internal/monitor"
 )
 
@@ -20,6 +22,7 @@ type Network struct {
 	listeners map[string]*Host
 	stalled   map[string]bool
 	ends      []*conn
+	opened    uint64
 	// After spoilAfter more bytes, the connection that carries them is spoilt.
 	spoilAfter int64
 	spoil      Spoil
@@ -88,7 +91,7 @@ func (h *Host) Kill(silent bool) {
 // Dial connects to an address.
 func (h *Host) Dial(ctx context.Context, to string) (net.Conn, error) {
 	n := h.network
-	if err := monitor.Sleep(ctx, 2*n.latency); err != nil {
+	if err := monitor.Sleep(ctx, around(chance(n.seed, xxh3.HashString(string(h.address)+to)), 2*n.latency)); err != nil {
 		return nil, err
 	}
 	n.mu.Lock()
@@ -100,7 +103,8 @@ func (h *Host) Dial(ctx context.Context, to string) (net.Conn, error) {
 	if h.killed || target == nil || target.closed {
 		return nil, syscall.ECONNREFUSED
 	}
-	near, far := &conn{host: h}, &conn{host: target}
+	n.opened += 2
+	near, far := &conn{host: h, number: n.opened}, &conn{host: target, number: n.opened + 1}
 	near.peer, far.peer = far, near
 	n.ends = append(slices.DeleteFunc(n.ends, func(c *conn) bool { return c.broken != nil }), near, far)
 	target.waiting = append(target.waiting, far)

@@ -4,6 +4,7 @@ import (
 	"syscall"
 	"time"
 
+	"rmirror/internal/report"
 	"rmirror/internal/sim"
 )
 
@@ -67,16 +68,17 @@ func (w *world) powerCut(n *node) *sim.Trap {
 // doubleFault kills a daemon just before it syncs something, and cuts the power soon
 // after the next one has started to rely on that.
 func (w *world) doubleFault() {
-	n := oneOf(w, w.nodes...)
-	n.disk.SetTrap(&sim.Trap{
-		On: oneOf(w, sim.SyncDir, sim.SyncDir, sim.Sync), Path: oneOf(w, "", "backlog", "snapshots"), Skip: w.IntN(3),
-		Spring: func() error {
-			n.crash(false)
-			return nil
-		},
-	})
+	w.doubleFaultOn(oneOf(w, w.nodes...), oneOf(w, sim.SyncDir, sim.Sync), "")
+}
+
+func (w *world) doubleFaultOn(n *node, on sim.Operation, path string) {
+	losePower := w.IntN(3) == 0
+	n.disk.SetTrap(&sim.Trap{On: on, Path: path, Skip: w.IntN(oneOf(w, 1, 12)), Spring: func() error {
+		n.crash(losePower)
+		return nil
+	}})
 	for round := range 2 {
-		for i := 0; i < 10 && n.up(); i++ {
+		for i := 0; i < 15 && n.up(); i++ {
 			w.write()
 			time.Sleep(20 * time.Millisecond)
 		}
@@ -95,17 +97,35 @@ func (w *world) outage() {
 		w.write()
 		time.Sleep(oneOf(w, time.Millisecond, 60*time.Millisecond))
 	}
-	if oneOf(w, w.flush, w.crash, w.doubleFault)(); !n.up() {
+	inBacklog := func() { w.doubleFaultOn(w.primary, sim.SyncDir, "backlog") }
+	if oneOf(w, w.flush, w.crash, inBacklog)(); !n.up() {
 		n.start()
 	}
-	for i := 0; i < 100 && w.primary.up() && n.up() && n.status().Primary == ""; i++ {
-		time.Sleep(30 * time.Millisecond)
+	for i := 0; i < 300 && w.primary.up() && n.up() && n.status().Primary == ""; i++ {
+		time.Sleep(10 * time.Millisecond)
 	}
-	for range 6 {
+	oneOf(w, inBacklog, func() { w.doubleFaultOn(n, sim.SyncDir, "snapshots") }, func() { w.adoptDuringCatchUp(n) }, w.write, w.write)()
+	for range 4 {
 		oneOf(w, w.write, w.write, w.changeVolumes, w.checkMirror)()
 		time.Sleep(time.Duration(w.Int64N(int64(oneOf(w, 5*time.Millisecond, 100*time.Millisecond)))))
 	}
 	oneOf(w, w.flush, w.crash, w.crash, w.doubleFault, w.failover)()
+}
+
+// adoptDuringCatchUp kills the primary once the mirror has a new volume, and none of its content.
+func (w *world) adoptDuringCatchUp(mirror *node) {
+	await := func(done func(report.Group) bool) {
+		for i := 0; i < 300 && !done(mirror.status()); i++ {
+			time.Sleep(2 * time.Millisecond)
+		}
+	}
+	await(func(g report.Group) bool { return g.CatchingUp })
+	if !w.settle(w.primary) || len(w.primary.own.now) > 3 {
+		return
+	}
+	w.adoptVolume()
+	await(func(g report.Group) bool { return len(g.Volumes) == len(w.primary.own.now) })
+	w.primary.crash(false)
 }
 
 func (w *world) restart() {

@@ -10,6 +10,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"sync"
@@ -37,6 +38,7 @@ const stepsPerSeed = 200
 
 func TestPromisesHoldUnderFaults(t *testing.T) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1)) // so that a seed runs the same way again
+	defer debug.SetGCPercent(debug.SetGCPercent(600))
 	for seed := *first; seed < *first+*seeds && !t.Failed(); seed++ {
 		cryptotest.SetGlobalRandom(t, seed)
 		synctest.Test(t, func(t *testing.T) { newWorld(t, seed).run() })

@@ -1,0 +1,40 @@
+LINT_VERSION := v2.15.0
+LINT := bin/golangci-lint-$(LINT_VERSION)
+
+TEST_PACKAGES := gcc libc6-dev libnbd-bin qemu-utils qemu-block-extra qemu-system-x86 fio e2fsprogs xfsprogs \
+	busybox-static kmod dmsetup udev systemd util-linux jq tgt postgresql postgresql-common
+BENCH_PACKAGES := fio nbdkit qemu-system-common sqlite3
+
+# With this, a test whose tool is missing fails instead of being skipped.
+export RMIRROR_TEST_TOOLS := required
+
+.PHONY: build test test-long fuzz lint bench
+
+build:
+	go build -o bin/rmirror ./cmd/rmirror
+
+test:
+	scripts/install-packages $(TEST_PACKAGES)
+	go test -race -timeout 18m ./...
+	go test -timeout 18m ./test/simulation -seed 100 -seeds 300
+
+test-long:
+	scripts/install-packages $(TEST_PACKAGES)
+	go test -timeout 0 ./test/simulation -seeds 10000
+	go test -timeout 0 -v ./test/mutation -seeds 5000
+	RMIRROR_TEST_LONG=1 go test -timeout 0 ./test/kernel
+
+fuzz:
+	scripts/fuzz $(or $(FUZZTIME),30s)
+
+lint: $(LINT)
+	$(LINT) run ./...
+
+$(LINT):
+	GOBIN=$(CURDIR)/bin go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	mv bin/golangci-lint $@
+
+# For instance: make bench BENCH=Trace ARGS='-traces /data/traces'
+bench:
+	scripts/install-packages $(BENCH_PACKAGES)
+	go test -tags bench -count 1 -timeout 0 -v -run '$(BENCH)' ./test/bench $(ARGS)
