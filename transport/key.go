@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"strings"
 
 	"golang.org/x/text/encoding/unicode"
@@ -40,9 +41,9 @@ func ParseKey(file []byte) (key Key, err error) {
 	case text == "":
 		return Key{}, errors.New("it is empty")
 	case !isKey:
-		return Key{}, errors.New("it does not start with " + keyPrefix)
+		return Key{}, fmt.Errorf("it does not start with %q", keyPrefix)
 	case err != nil || len(secret) != len(key.secret):
-		return Key{}, errors.New("it must have exactly 64 hexadecimal digits after " + keyPrefix)
+		return Key{}, fmt.Errorf("it must have exactly 64 hexadecimal digits after %q", keyPrefix)
 	default:
 		copy(key.secret[:], secret)
 		return key, nil

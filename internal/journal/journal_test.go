@@ -136,7 +136,7 @@ func TestAFailedSyncIsFinal(t *testing.T) {
 		if err := j.Append([]Record{writeRecord(1)}, Ordinary); err != nil {
 			t.Fatal(err)
 		}
-		if j.Sync() == nil || j.Sync() == nil || j.Append([]Record{writeRecord(2)}, Urgent) == nil {
+		if first := j.Sync(); first == nil || j.Sync() == nil || j.Append([]Record{writeRecord(2)}, Urgent) == nil {
 			t.Error("the journal went on")
 		}
 	})

@@ -43,7 +43,7 @@ func Seed(ctx context.Context, fsys disk.FS, dir string, name Name, source strin
 	if err := errors.Join(disk.MakeDir(fsys, filepath.Dir(path)), fsys.Remove(partial)); err != nil {
 		return err
 	}
-	defer fsys.Remove(partial)
+	defer func() { _ = fsys.Remove(partial) }() // gone already on success
 	to, err := fsys.Open(partial, disk.Create)
 	if err != nil {
 		return err

@@ -52,7 +52,7 @@ func (w *world) noteAcks() {
 func (w *world) requirePoint(n *node, restored content, at timeline.Position, err error) {
 	noPoint := errors.Is(err, store.ErrNoPoint) || err != nil && strings.Contains(err.Error(), "there is no group")
 	if err != nil {
-		if firstCopy := n.atLeast == 0 && n.acked == 0 && n.diverged == nil; !excused(err) && !(noPoint && firstCopy) {
+		if firstCopy := noPoint && !n.ready() && n.diverged == nil; !excused(err) && !firstCopy {
 			w.violated(1, "%s has no point to restore: %v", n.address, err)
 		}
 		return
