@@ -149,7 +149,7 @@ func TestCompressionShortensTextAndRepeatedRandomBytes(t *testing.T) {
 }
 
 func TestLargestBatchFitsMaxEncodedBytes(t *testing.T) {
-	b := &Batch{Head: Head{Point: math.MaxUint64, Parent: 1, Step: timeline.Step{CatchUp: 1, Number: math.MaxUint64}, Layout: new(block.Layout)}}
+	b := &Batch{Head: Head{Point: math.MaxUint64, Parent: 1, Step: timeline.Step{CatchUp: 1, Number: math.MaxUint64, AsOf: math.MaxUint64}, Layout: new(block.Layout)}}
 	for i := range timeline.MaxEpochs {
 		b.Lineage = append(b.Lineage, timeline.Epoch{Term: math.MaxUint64, First: 1<<63 + timeline.Point(i)})
 	}

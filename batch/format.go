@@ -41,7 +41,7 @@ import (
 const version = 1
 
 const (
-	maxHeadBytes     = 64 + timeline.MaxEpochs*3*binary.MaxVarintLen64 + block.MaxVolumes*(3*binary.MaxVarintLen64+block.MaxNameLength)
+	maxHeadBytes     = 96 + timeline.MaxEpochs*3*binary.MaxVarintLen64 + block.MaxVolumes*(3*binary.MaxVarintLen64+block.MaxNameLength)
 	maxExtentsBytes  = (1 + 2*MaxExtents) * binary.MaxVarintLen64
 	maxPartFraming   = 32
 	compressionWidth = 2 // bits

@@ -14,7 +14,7 @@ import (
 //	point     varint
 //	stamp     u64
 //	parent    varint, as stamp - parent
-//	step      catch-up u64, number varint                        if flagStep
+//	step      catch-up u64, number, epoch u64, as of varint      if flagStep
 //	lineage   count, then id u64, term varint, first varint      if flagLineage
 //	layout    last ID, count, then ID, size, sector, name        if flagLayout
 type Head struct {
@@ -68,6 +68,8 @@ func (h *Head) AppendHead(out []byte) []byte {
 		out[flags] |= flagStep
 		out = binary.LittleEndian.AppendUint64(out, uint64(h.Step.CatchUp))
 		out = binary.AppendUvarint(out, h.Step.Number)
+		out = binary.LittleEndian.AppendUint64(out, uint64(h.Step.Epoch))
+		out = binary.AppendUvarint(out, uint64(h.Step.AsOf))
 	}
 	if h.Lineage != nil {
 		out[flags] |= flagLineage
@@ -92,7 +94,7 @@ func ReadHead(r *codec.Reader) Head {
 	h := Head{Point: timeline.Point(r.Uvarint()), Stamp: timeline.Stamp(r.Uint64()), Foreign: flags&flagForeign != 0}
 	h.Parent = h.Stamp - timeline.Stamp(r.Uvarint())
 	if flags&flagStep != 0 {
-		h.Step = timeline.Step{CatchUp: timeline.ID(r.Uint64()), Number: r.Uvarint()}
+		h.Step = timeline.Step{CatchUp: timeline.ID(r.Uint64()), Number: r.Uvarint(), Epoch: timeline.ID(r.Uint64()), AsOf: timeline.Point(r.Uvarint())}
 	}
 	if flags&flagLineage != 0 {
 		h.Lineage = readLineage(r)

@@ -207,7 +207,7 @@ func (g *Group) Report(into *report.Group) {
 // Fence stops all writes for good, as there is a newer primary.
 func (g *Group) Fence(term timeline.Term, successor timeline.Position) error {
 	g.log.Error("another site has been promoted; this one stops taking writes")
-	g.store.Freeze(true)
+	g.store.Freeze()
 	if _, err := g.store.Seal(); err != nil {
 		return err
 	}

@@ -67,7 +67,7 @@ func (c *Cursor) track(sealed *store.Sealed) {
 //
 //	the mirror is                                      it needs
 //	in the catch-up that is tracked, no further back   the rest of the set
-//	in any other catch-up                              a comparison
+//	in any other, or one that another history fed      a comparison
 //	at a point that this primary lacks                 a comparison, if it has surrendered that point
 //	at the cut of the tracked catch-up                 the set
 //	at or past the point from which it is tracked      the set, unless steps were acknowledged since
@@ -86,7 +86,8 @@ func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeli
 	t := c.tracked
 	known := t != nil && !t.unknown
 	switch {
-	case known && mirror.CatchingUp() && mirror.Step.CatchUp == t.step.CatchUp && mirror.Step.Number >= t.step.Number:
+	case known && mirror.CatchingUp() && mirror.Step.CatchUp == t.step.CatchUp && mirror.Step.Number >= t.step.Number &&
+		head.CouldHaveSent(mirror.Step):
 		t.abandonRound()
 		return mirror.Step, true
 	case known && atPoint && (t.cut != 0 && mirror.Point == t.cut || t.step.Number == 0 && mirror.Point >= c.acked):

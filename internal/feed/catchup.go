@@ -178,7 +178,8 @@ func (c *catchUp) sendDiffering(round backlog.Round, view block.View, within, ou
 // sendStep sends a step, and releases it.
 func (c *catchUp) sendStep(step *batch.Batch, covered []block.Extent) (err error) {
 	defer step.Release()
-	c.step.Number++
+	at := c.Store.Durable().Position
+	c.step.Number, c.step.Epoch, c.step.AsOf = c.step.Number+1, at.Lineage.Current().ID, at.Point
 	step.Step = c.step
 	if c.encoded, err = c.Primary.EncodeStep(c.encoded[:0], step); err != nil {
 		return err

@@ -89,8 +89,14 @@ func (s *Site) RemoveGroup(ctx context.Context, name string, force bool) error {
 
 // releaseAdopted empties the journal into adopted storage. On success the group has ended.
 func (m *member) releaseAdopted(ctx context.Context) error {
-	dir, _ := m.site.folders.locate(m.name)
-	_, adopted, _ := store.Peek(m.site.folders.fs, dir) // without a state, nothing can be replayed
+	dir, err := m.site.folders.locate(m.name)
+	var adopted []string
+	if err == nil {
+		_, adopted, err = store.Peek(m.site.folders.fs, dir)
+	}
+	if err != nil {
+		return fmt.Errorf("it may hold the last writes to adopted storage: %w; mend that, or give them up with vgremove --force", err)
+	}
 	if len(adopted) == 0 {
 		return nil
 	}

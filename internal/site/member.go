@@ -105,8 +105,7 @@ func (g *group) quiesce(command func() error) error {
 	if g.primary == nil {
 		return g.replica.Alone(command)
 	}
-	g.Freeze(true)
-	defer g.Freeze(false)
+	defer g.Freeze()()
 	if _, err := g.Seal(); err != nil {
 		return err
 	}

@@ -147,6 +147,44 @@ func TestAPrimaryRestoredFromABackupNeverOverwritesItsMirror(t *testing.T) {
 	})
 }
 
+func TestAPrimaryRestoredDuringACatchUpDoesNotResumeIt(t *testing.T) {
+	withPair(t, func(l *Limits) { l.StepBytes = 4 << 10 }, func(a, b *machine) {
+		noise := make([]byte, 1<<20)
+		_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+		b.Close()
+		a.must(a.ChangeGroup(a.t.Context(), "db", Change{Tune: settings.Changes{"bwlimit": "50K"}.Apply}))
+		a.write(data, 1<<20, noise)
+		a.restart() // which gives up the spool
+		b.start()
+		time.Sleep(5 * time.Second)
+		a.Close()
+		a.copyTree("/site/groups", "/backup")
+
+		b.Close()
+		a.start()
+		a.write(data, 0, []byte("a future that is lost"))
+		b.start()
+		time.Sleep(5 * time.Second)
+		a.Close()
+		if !b.Status(a.t.Context()).Groups[0].CatchingUp {
+			t.Fatal("the catch-up has ended too soon")
+		}
+		a.must(a.fs.Remove("/site/groups"))
+		a.must(a.fs.Rename("/backup", "/site/groups"))
+		a.start()
+		a.must(a.wait())
+		a.requireIdenticalMirror()
+	})
+}
+
+func (m *machine) requireIdenticalMirror() {
+	m.t.Helper()
+	results, err := m.Verify(m.t.Context(), "db", false, func(report.Progress) {})
+	if m.must(err); results[0].DifferingBytes > 0 {
+		m.t.Errorf("the mirror differs: %+v", results[0])
+	}
+}
+
 func TestWaitFollowsAMirrorThatIsReplaced(t *testing.T) {
 	withPair(t, usualLimits, func(a, b *machine) {
 		b.Close()
@@ -191,10 +229,7 @@ func TestASetThatOutgrowsItsMemoryStillSendsOnlyWhatChanged(t *testing.T) {
 		if sent := a.mirror().SentBytes - before; sent > 2*60*block.Size {
 			t.Errorf("the catch-up sent %d bytes", sent)
 		}
-		results, err := a.Verify(a.t.Context(), "db", false, func(report.Progress) {})
-		if a.must(err); results[0].DifferingBytes > 0 {
-			t.Errorf("the mirror differs: %+v", results[0])
-		}
+		a.requireIdenticalMirror()
 	})
 }
 

@@ -144,8 +144,7 @@ func (s *Site) stepDown(ctx context.Context, m *member, g *group, intent wire.In
 	if err := drain(); err != nil { // most of the backlog goes while writers carry on
 		return err
 	}
-	g.Freeze(true)
-	defer g.Freeze(false)
+	defer g.Freeze()()
 	if err := drain(); err != nil {
 		return err
 	}

@@ -25,7 +25,7 @@ type queue struct {
 	sealed, durable, released, applied, checkpointed stage
 
 	pace          Pace
-	frozen        bool
+	freezes       int
 	applyErr      error // a full disk
 	checkpointErr error // a full disk
 	hurry         bool  // someone waits for a checkpoint

@@ -24,7 +24,7 @@ func (s *Store) Write(id block.VolumeID, changes []block.Change) (done int, err 
 			return err
 		})
 		if errors.Is(err, errFrozen) {
-			err = s.mu.When(s.ctx, func() bool { return !s.queue.frozen })
+			err = s.mu.When(s.ctx, func() bool { return s.queue.freezes == 0 })
 		}
 	}
 	return done, err
@@ -99,7 +99,7 @@ func (s *Store) writeSome(id block.VolumeID, changes []block.Change) (int, error
 	s.mu.Lock()
 	volume, exists := s.queue.sealed.Layout.ByID(id)
 	requests, bytes := s.queue.space()
-	frozen := s.queue.frozen
+	frozen := s.queue.freezes > 0
 	s.mu.Unlock()
 	if frozen {
 		return 0, errFrozen
@@ -175,9 +175,11 @@ func (s *Store) appendChange(records []journal.Record, volume block.Volume, chan
 	return records, nil
 }
 
-// Freeze makes writers wait, or go on again. No write is under way when it returns.
-func (s *Store) Freeze(frozen bool) {
+// Freeze makes writers wait until thaw, and until that of every other Freeze. No write
+// is under way when it returns.
+func (s *Store) Freeze() (thaw func()) {
 	s.appending.Take()
 	defer s.appending.Done()
-	s.mu.Update(func() { s.queue.frozen = frozen })
+	s.mu.Update(func() { s.queue.freezes++ })
+	return func() { s.mu.Update(func() { s.queue.freezes-- }) }
 }

@@ -74,6 +74,9 @@ func (l Lineage) With(e Epoch) Lineage {
 type Step struct {
 	CatchUp ID     `json:"catch_up"`
 	Number  uint64 `json:"number"`
+	// Epoch and AsOf say how far the primary had come when it read the step's blocks.
+	Epoch ID    `json:"epoch,omitempty"`
+	AsOf  Point `json:"as_of,omitempty"`
 }
 
 // Position is where a site stands.
@@ -114,6 +117,12 @@ func (p Position) lastOf(epoch int) Point {
 
 // Term returns the term of the primary that sealed the point.
 func (p Position) Term() Term { return p.Lineage.Current().Term }
+
+// CouldHaveSent reports whether p passed through all that a step's blocks may hold.
+func (p Position) CouldHaveSent(step Step) bool {
+	i := slices.IndexFunc(p.Lineage, func(e Epoch) bool { return e.ID == step.Epoch })
+	return i >= 0 && step.AsOf <= p.lastOf(i)
+}
 
 // Includes reports whether p passed through other's point, so that other holds
 // no write that p lacks.

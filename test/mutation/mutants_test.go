@@ -46,8 +46,8 @@ var mutants = []mutant{
 	{"Save the index before overwriting", "internal/store/snapshot.go", "return n.layer.Commit()", "return nil"},
 	{"Sync a kept point's folder before trusting its index", "internal/cow/cow.go", "return l.index.base.Settle()", "return nil"},
 	{"Roll back before a promotion", "internal/site/roles.go", "g.RollBack()", skipped},
-	{"Stop writes before a switchover's last wait", "internal/site/roles.go", "g.Freeze(true)\n\tdefer g.Freeze(false)\n\tif err := drain()", "if err := drain()"},
-	{"Seal before fencing", "volume/group.go", "g.store.Freeze(true)\n\tif _, err := g.store.Seal()", "g.store.Freeze(true)\n\tif _, err := 0, " + skipped},
+	{"Stop writes before a switchover's last wait", "internal/site/roles.go", "defer g.Freeze()()\n\tif err := drain()", "if err := drain()"},
+	{"Seal before fencing", "volume/group.go", "g.store.Freeze()\n\tif _, err := g.store.Seal()", "g.store.Freeze()\n\tif _, err := 0, " + skipped},
 	{"Keep diverged writes before demoting", "internal/site/roles.go", "g.KeepDiverged()", skipped},
 	{"Check every rebuilt block", "batch/decode.go", "case partChecksum(d.seed, part) == d.parts[part.Number].checksum:", "case true:"},
 }

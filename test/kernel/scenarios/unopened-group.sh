@@ -10,7 +10,7 @@ rm file
 start a
 eventually reports a '.problem != null and .volumes == []'
 test -b "$device"
-a vgremove -y unopened
+a vgremove -y --force unopened
 equal "$(devices)" ""
 
 # A new volume of that name is not attached.
