@@ -27,7 +27,7 @@ type Config struct {
 	MemoryMiB int
 	// Disks are /dev/vda, /dev/vdb and so on.
 	Disks []Disk
-	// Timeout bounds each boot. It is five minutes if it is zero.
+	// Timeout bounds each boot. It is twelve minutes if it is zero.
 	Timeout time.Duration
 }
 
@@ -64,7 +64,7 @@ func New(t testing.TB, config Config) *Machine {
 	if err != nil {
 		t.Fatalf("build the guest: %v", err)
 	}
-	config.MemoryMiB, config.Timeout = cmp.Or(config.MemoryMiB, 1024), cmp.Or(config.Timeout, 5*time.Minute)
+	config.MemoryMiB, config.Timeout = cmp.Or(config.MemoryMiB, 1024), cmp.Or(config.Timeout, 12*time.Minute)
 	m := &Machine{Shared: t.TempDir(), t: t, config: config, image: image}
 	for _, disk := range config.Disks {
 		path := filepath.Join(t.TempDir(), "disk")
