@@ -83,7 +83,11 @@ func (w *world) doubleFaultOn(n *node, on sim.Operation, path string) {
 			time.Sleep(20 * time.Millisecond)
 		}
 		if round == 0 && !n.up() {
-			n.disk.SetTrap(w.powerCut(n))
+			cut := w.powerCut(n)
+			if path != "" && w.IntN(2) == 0 { // before anything else syncs that folder
+				cut.On, cut.Path, cut.Skip = sim.Write|sim.Sync, path, 0
+			}
+			n.disk.SetTrap(cut)
 			n.start()
 		}
 	}
@@ -98,7 +102,7 @@ func (w *world) outage() {
 		time.Sleep(oneOf(w, time.Millisecond, 60*time.Millisecond))
 	}
 	inBacklog := func() { w.doubleFaultOn(w.primary, sim.SyncDir, "backlog") }
-	if oneOf(w, w.flush, w.crash, inBacklog)(); !n.up() {
+	if oneOf(w, w.flush, w.crash, inBacklog, w.failDuringSave)(); !n.up() {
 		n.start()
 	}
 	for i := 0; i < 300 && w.primary.up() && n.up() && n.status().Primary == ""; i++ {
@@ -110,6 +114,20 @@ func (w *world) outage() {
 		time.Sleep(time.Duration(w.Int64N(int64(oneOf(w, 5*time.Millisecond, 100*time.Millisecond)))))
 	}
 	oneOf(w, w.flush, w.crash, w.crash, w.doubleFault, w.failover)()
+}
+
+// failDuringSave makes the primary's journal fail while a slow sync of its spool is under way.
+func (w *world) failDuringSave() {
+	n := w.primary
+	n.disk.SetTrap(&sim.Trap{On: sim.Sync, Path: ".spool", Spring: func() error {
+		n.disk.SetTrap(&sim.Trap{On: sim.Sync, Path: "journal", Spring: func() error { return syscall.EIO }})
+		time.Sleep(300 * time.Millisecond)
+		return nil
+	}})
+	for range 6 {
+		w.write()
+		time.Sleep(60 * time.Millisecond)
+	}
 }
 
 // adoptDuringCatchUp kills the primary once the mirror has a new volume, and none of its content.

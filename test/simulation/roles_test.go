@@ -105,10 +105,10 @@ func (w *world) switchover() {
 	})
 	w.frozen = true
 	for i := 0; !ended.Load(); i++ {
-		if i < 5 {
+		if i < 12 {
 			w.write()
 		}
-		time.Sleep(time.Duration(1+i) * time.Millisecond)
+		time.Sleep(time.Duration(1+i*i) * time.Millisecond)
 	}
 	w.frozen = false
 	w.logf("switched over to %s: %v", heir.address, failure)
