@@ -108,6 +108,29 @@ func TestTheRingWrapsAndNeverOverwritesItsTail(t *testing.T) {
 	}
 }
 
+func TestARecordBeyondALostOneNeverComesBack(t *testing.T) {
+	// Whatever the next run writes first, one of these lengths makes it end where the stale record begins.
+	for shorter := range 2 * recordSize {
+		path := filepath.Join(t.TempDir(), "journal")
+		j, from := create(t, disk.OS{}, path)
+		lost := j.Head().Offset
+		err := j.Append([]Record{{Kind: Seal, Data: make([]byte, 100), Last: true}, writeRecord(1)}, Ordinary)
+		if err = errors.Join(err, j.file.Write(ringOffset+lost, make([]byte, recordSize))); err != nil {
+			t.Fatal(err)
+		}
+		if j, err = Open(disk.OS{}, path, disk.ReadWrite, from); err != nil {
+			t.Fatal(err)
+		}
+		err = j.Append([]Record{{Kind: Seal, Data: make([]byte, 100-shorter), Last: true}}, Ordinary)
+		if err = errors.Join(err, j.Close()); err != nil {
+			t.Fatal(err)
+		}
+		if got, err := replayed(disk.OS{}, path, from); err != nil || len(got) != 1 {
+			t.Fatalf("replay gives %d records, not one: %v", len(got), err)
+		}
+	}
+}
+
 func TestConcurrentFlushesShareSyncs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		d := sim.NewDisk(1, 10*time.Millisecond)

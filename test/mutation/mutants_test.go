@@ -28,7 +28,7 @@ var mutants = []mutant{
 	{"Sync the parent of a new folder", "internal/disk/disk.go", "return fsys.SyncDir(filepath.Dir(path))", "_ = filepath.Dir\nreturn nil"},
 	{"Sync a new group's name", "internal/site/folders.go", "if err = f.fs.SyncDir(f.root()); err != nil {", "if false {"},
 	{"Sync the groups' names at start", "internal/site/folders.go", "without syncing.\n\tif err := f.fs.SyncDir(f.root())", "\n\tif err := " + skipped},
-	{"Sync the spool before saving the backlog", "internal/backlog/save.go", "s.file.Sync()", skipped},
+	{"Sync the spool before saving the backlog", "internal/backlog/save.go", "s.file.Sync()", "func(*segment) error { return nil }(s)"},
 	{"Sync the spool's folder before saving the backlog", "internal/backlog/save.go", "return b.site.FS.SyncDir(b.dir)", "return nil"},
 	{"Sync the backlog's folder before trusting its state", "internal/backlog/save.go", "b.file.Settle()", skipped},
 	{"Delete a segment only after saving the backlog", "internal/backlog/save.go", "err = b.file.Save(content)", "for _, s := range retired {\n_ = b.site.FS.Remove(s.path)\n}\nerr = b.file.Save(content)"},
