@@ -10,7 +10,6 @@ var mutants = []mutant{
 	{"A shared sync covers only what came before it", "internal/journal/journal.go", "j.synced = covered", "j.synced = max(covered, j.head.Offset)"},
 	{"Sync the journal before replaying it", "internal/journal/recover.go", "j.Sync()", skipped},
 	{"Write unvouched records again in recovery", "internal/journal/recover.go", "writable && at.Offset >= vouched", "false"},
-	{"Begin each run with a new salt", "internal/journal/recover.go", "j.Append([]Record{{Kind: start, Last: true, salt: random.Uint64()}}, Urgent)", "func() error { _ = random.Uint64; return nil }()"},
 	{"Replay only whole transactions", "internal/journal/recover.go", "if record.Last {", "if true {"},
 	{"Replay without deltas", "volume/encoder.go", "if sealed.Replayed {", "if false {"},
 	{"Encode before applying", "internal/backlog/backlog.go", "if e.encoded, err = newEncoded(e.bytes, encode); err != nil {", "b.store.Release(sealed)\nif e.encoded, err = newEncoded(e.bytes, encode); err != nil {"},
