@@ -36,8 +36,8 @@ func writeRecord(fill byte) Record {
 	return Record{Kind: Write, Extent: block.Span(1, int64(fill)*block.Size, 1), Data: bytes.Repeat([]byte{fill}, block.Size), Last: true}
 }
 
-func replayed(fsys disk.FS, path string, from Position) (records []Record, err error) {
-	j, err := Open(fsys, path, disk.ReadOnly, from)
+func replayed(path string, from Position) (records []Record, err error) {
+	j, err := Open(disk.OS{}, path, disk.ReadOnly, from)
 	if err != nil {
 		return nil, err
 	}
@@ -72,7 +72,7 @@ func TestDamageBeforeTheVoucherIsReportedAndATornTailIsNot(t *testing.T) {
 		if err := os.WriteFile(path, bad, 0o600); err != nil {
 			t.Fatal(err)
 		}
-		return replayed(disk.OS{}, path, from)
+		return replayed(path, from)
 	}
 	for offset := int64(0); offset < length; offset += 7 {
 		if _, err := try(ringOffset + offset); !errors.Is(err, disk.ErrDamaged) {
@@ -99,7 +99,7 @@ func TestTheRingWrapsAndNeverOverwritesItsTail(t *testing.T) {
 			t.Fatal(err)
 		}
 		live, ends, i = append(live, record), append(ends, j.Head()), i+1
-		if got, err := replayed(disk.OS{}, path, from); err != nil || !reflect.DeepEqual(got, live) {
+		if got, err := replayed(path, from); err != nil || !reflect.DeepEqual(got, live) {
 			t.Fatalf("after %d records, replay gives %d of %d: %v", i, len(got), len(live), err)
 		}
 	}
@@ -125,7 +125,7 @@ func TestARecordBeyondALostOneNeverComesBack(t *testing.T) {
 		if err = errors.Join(err, j.Close()); err != nil {
 			t.Fatal(err)
 		}
-		if got, err := replayed(disk.OS{}, path, from); err != nil || len(got) != 1 {
+		if got, err := replayed(path, from); err != nil || len(got) != 1 {
 			t.Fatalf("replay gives %d records, not one: %v", len(got), err)
 		}
 	}
@@ -182,7 +182,7 @@ func FuzzReplay(f *testing.F) {
 		if err := os.WriteFile(path, file, 0o600); err != nil {
 			t.Fatal(err)
 		}
-		got, err := replayed(disk.OS{}, path, from)
+		got, err := replayed(path, from)
 		if err == nil && len(got) > 0 && (len(got) > len(records) || !reflect.DeepEqual(got, records[:len(got)])) {
 			t.Errorf("replay gives records that were never written: %+v", got)
 		}
