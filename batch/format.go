@@ -38,7 +38,8 @@ import (
 // The seal tells damage to the encoding from a delta applied to the wrong state.
 // The seed ties each part to its place in its batch. There is no magic number,
 // as a batch always travels within another format.
-const version = 1
+// Version is the version of the encoding.
+const Version = 1
 
 const (
 	maxHeadBytes     = 96 + timeline.MaxEpochs*3*binary.MaxVarintLen64 + block.MaxVolumes*(3*binary.MaxVarintLen64+block.MaxNameLength)
@@ -59,7 +60,7 @@ type Outline struct {
 
 func (o *Outline) append(out []byte) []byte {
 	start := len(out)
-	out = o.AppendHead(append(out, version))
+	out = o.AppendHead(append(out, Version))
 	out = codec.AppendExtents(codec.AppendExtents(out, o.Zeroed), o.Written)
 	return binary.LittleEndian.AppendUint64(out, xxh3.Hash(out[start:]))
 }
@@ -68,8 +69,8 @@ func (o *Outline) append(out []byte) []byte {
 // returns its length. It needs no more of the batch than that.
 func ReadOutline(encoded []byte) (Outline, int, error) {
 	r := codec.NewReader(encoded)
-	if found := r.Byte(); found != version {
-		r.Fail(fmt.Sprintf("a batch has format version %d, and this program reads version %d", found, version))
+	if found := r.Byte(); found != Version {
+		r.Fail(fmt.Sprintf("a batch has format version %d, and this program reads version %d", found, Version))
 	}
 	o := Outline{Head: ReadHead(r), Zeroed: r.Extents(MaxExtents), Written: r.Extents(MaxExtents)}
 	if covered := encoded[:len(encoded)-r.Len()]; r.Uint64() != xxh3.Hash(covered) {

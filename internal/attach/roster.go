@@ -14,8 +14,9 @@ import (
 )
 
 const (
-	rosterFile    = "attachments"
-	rosterVersion = 1
+	rosterFile = "attachments"
+	// RosterVersion is the version of the roster's format.
+	RosterVersion = 1
 
 	// maxAttachments bounds a site's devices, and so its sockets to the kernel.
 	maxAttachments = 256
@@ -67,7 +68,7 @@ func loadRoster(dir string) (*roster, error) {
 	}
 	r := &roster{
 		folder: fmt.Sprintf("%x-%x", stat.Dev, stat.Ino),
-		file:   disk.StateFile[[]entry]{FS: disk.OS{}, Path: filepath.Join(dir, rosterFile), Version: rosterVersion},
+		file:   disk.StateFile[[]entry]{FS: disk.OS{}, Path: filepath.Join(dir, rosterFile), Version: RosterVersion},
 	}
 	var err error
 	if r.entries, err = r.file.Load(); err != nil && !disk.IsMissing(err) {

@@ -18,7 +18,8 @@ type folders struct {
 	dir string
 }
 
-const pointerVersion = 1
+// PointerVersion is the version of the file that names a group's real folder.
+const PointerVersion = 1
 
 type pointer struct {
 	Path string `json:"path"`
@@ -29,7 +30,7 @@ func (f folders) root() string { return filepath.Join(f.dir, "groups") }
 func (f folders) entry(name string) string { return filepath.Join(f.root(), name) }
 
 func (f folders) pointerIn(entry string) *disk.StateFile[pointer] {
-	return &disk.StateFile[pointer]{FS: f.fs, Path: filepath.Join(entry, "elsewhere"), Version: pointerVersion}
+	return &disk.StateFile[pointer]{FS: f.fs, Path: filepath.Join(entry, "elsewhere"), Version: PointerVersion}
 }
 
 // locate returns the folder that holds a group.
