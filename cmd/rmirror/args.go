@@ -22,13 +22,15 @@ var (
 	dirFlag = &cli.StringFlag{Name: "dir", EnvVars: []string{"RMIRROR_DIR"}, Usage: "the site's state `FOLDER`",
 		DefaultText: "/var/lib/rmirror for root, else $XDG_STATE_HOME/rmirror"}
 	jsonFlag = &cli.BoolFlag{Name: "json", Usage: "print JSON", DisableDefaultText: true}
+
+	globalFlags = []string{dirFlag.Name, configFlag.Name}
 )
 
 func switchFlag(name, usage string, aliases ...string) cli.Flag {
 	return &cli.BoolFlag{Name: name, Aliases: aliases, Usage: usage, DisableDefaultText: true}
 }
 
-// flagsFirst moves a command's flags before its names, and --dir before the command,
+// flagsFirst moves a command's flags before its names, and the global ones before the command,
 // so that they may stand anywhere, as in LVM. It also splits -L10G in two.
 func flagsFirst(app *cli.App, args []string) []string {
 	var command *cli.Command
@@ -47,7 +49,7 @@ func flagsFirst(app *cli.App, args []string) []string {
 			}
 			names = append(names, word)
 			continue
-		case (name == "dir" || takesValue(command, name)) && !hasValue:
+		case (slices.Contains(globalFlags, name) || takesValue(command, name)) && !hasValue:
 			if len(rest) == 0 { // the parser says so, if the flag stays last
 				return slices.Concat(args[:1], global, names[:min(1, len(names))], flags, taken)
 			}
@@ -55,7 +57,7 @@ func flagsFirst(app *cli.App, args []string) []string {
 		case word[1] != '-' && len(name) > 1 && !takesValue(command, name) && takesValue(command, name[:1]):
 			taken = []string{word[:2], word[2:]}
 		}
-		if name == "dir" || command == nil {
+		if slices.Contains(globalFlags, name) || command == nil {
 			global = append(global, taken...)
 		} else {
 			flags = append(flags, taken...)
@@ -81,7 +83,11 @@ func siteDir(c *cli.Context) (string, error) {
 		return filepath.Abs(dir)
 	case slices.Contains(os.Args, "--dir") || slices.Contains(os.Args, "--dir="):
 		return "", usageError(errors.New("--dir is empty"))
-	case os.Geteuid() == 0:
+	}
+	if dir, err := configuredDir(c); dir != "" || err != nil {
+		return dir, err
+	}
+	if os.Geteuid() == 0 {
 		return "/var/lib/rmirror", nil
 	}
 	home, err := os.UserHomeDir()

@@ -29,7 +29,7 @@ func TestFlagsMoveBeforeNames(t *testing.T) {
 }
 
 func TestEachCommandHasExamplesThatParse(t *testing.T) {
-	for _, command := range newApp().Commands {
+	for _, command := range newApp().VisibleCommands() {
 		examples := strings.Split(command.Description, "\n  rmirror ")[1:]
 		if len(examples) == 0 {
 			t.Errorf("%s has no example", command.Name)
@@ -51,7 +51,7 @@ func TestTheReferenceNamesEveryCommandAndFlag(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, command := range newApp().Commands {
+	for _, command := range newApp().VisibleCommands() {
 		words := []string{"`" + command.Name}
 		for _, flag := range command.Flags {
 			if flag != cli.HelpFlag {

@@ -8,12 +8,13 @@ import (
 	"os"
 	"os/signal"
 	"regexp"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"syscall"
 
 	"github.com/urfave/cli/v2"
+
+	"rmirror/internal/version"
 )
 
 // The exit statuses.
@@ -58,14 +59,15 @@ func newApp() *cli.App {
 	return &cli.App{
 		Name:    "rmirror",
 		Usage:   "mirror block volumes to another site",
-		Version: version(),
-		Flags:   []cli.Flag{dirFlag},
+		Version: version.OfBuild().Version,
+		Flags:   []cli.Flag{dirFlag, configFlag},
 		Commands: slices.Concat(
 			inCategory("Sites", demoCommand, keygenCommand, serveCommand, backupdCommand),
 			inCategory("Groups and volumes", vgcreateCommand, vgchangeCommand, vgremoveCommand,
 				lvcreateCommand, lvextendCommand, lvremoveCommand, attachCommand, detachCommand, seedCommand),
 			inCategory("Reports", vgsCommand, lvsCommand, statusCommand, planCommand),
 			inCategory("Recovery", waitCommand, verifyCommand, restoreCommand, switchoverCommand, promoteCommand, demoteCommand),
+			inCategory("Shell", completionCommand, completeCommand, manualCommand),
 		),
 		Description:               "To see it work, run: rmirror demo\nEach command's --help has an example.",
 		DisableSliceFlagSeparator: true,
@@ -105,11 +107,4 @@ func reword(message string) string {
 
 func noSuchCommand(name string) error {
 	return usageError(fmt.Errorf("there is no command %.40q; rmirror --help lists them", name))
-}
-
-func version() string {
-	if info, known := debug.ReadBuildInfo(); known {
-		return info.Main.Version
-	}
-	return "unknown"
 }

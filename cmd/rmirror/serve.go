@@ -35,7 +35,7 @@ site can also be a mirror, as it must after a switchover.
 Example:
   rmirror serve --key-file /etc/rmirror/key --listen :7799`,
 	Flags:  daemonFlags(""),
-	Action: serve,
+	Action: configured(serve),
 }
 
 var backupdCommand = &cli.Command{
@@ -46,7 +46,7 @@ var backupdCommand = &cli.Command{
 Example:
   rmirror backupd --key-file /etc/rmirror/key`,
 	Flags:  daemonFlags(fmt.Sprintf(":%d", address.LinkPort)),
-	Action: serve,
+	Action: configured(serve),
 }
 
 func daemonFlags(listen string) []cli.Flag {

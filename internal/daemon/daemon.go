@@ -96,6 +96,7 @@ func Run(ctx context.Context, o Options) error {
 	d.nbdTCP = addressOf(clients)
 	serving.Go(func() { d.handlers().Serve(ctx, commands) })
 	o.Log.Info("ready", "dir", o.Dir, "listen", addressOf(peers), "nbd", d.nbdTCP)
+	serving.Go(func() { d.informSystemd(ctx, o.Log) })
 
 	<-ctx.Done()
 	if err := context.Cause(ctx); !errors.Is(err, context.Canceled) {
