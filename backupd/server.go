@@ -8,15 +8,17 @@ package backupd
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net"
-	"slices"
 	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
 
 	"rmirror/internal/block"
+	"rmirror/internal/keyring"
+	"rmirror/internal/lobby"
 	"rmirror/internal/monitor"
 	"rmirror/internal/store"
 	"rmirror/internal/wire"
@@ -24,9 +26,6 @@ import (
 )
 
 const (
-	// maxStrangers bounds the connections that have not proved the key yet. One more
-	// closes the oldest, so silent ones cannot keep a primary out.
-	maxStrangers = 256
 	// helloTimeout bounds the wait for a hello, and lingerTimeout that for the
 	// primary to read a refusal.
 	helloTimeout, lingerTimeout = 10 * time.Second, 2 * time.Second
@@ -44,25 +43,24 @@ type Link struct {
 func (l Link) Welcome() error { return wire.Send(l.conn, wire.KindWelcome, wire.Welcome{}) }
 
 type server struct {
-	key    transport.Key
-	handle func(Link) error
-	log    *slog.Logger
-	noise  rate.Sometimes
-
-	mu        sync.Mutex
-	strangers []net.Conn
+	keys      *keyring.Ring
+	handle    func(Link) error
+	log       *slog.Logger
+	noise     rate.Sometimes
+	strangers lobby.Lobby
 }
 
 // Serve calls handle for each primary that connects, until ctx ends. An error from
 // handle is sent to the primary as a refusal.
-func Serve(ctx context.Context, listener net.Listener, key transport.Key, log *slog.Logger, handle func(Link) error) {
-	s := &server{key: key, handle: handle, log: log, noise: rate.Sometimes{Interval: time.Minute}}
+func Serve(ctx context.Context, listener net.Listener, keys *keyring.Ring, log *slog.Logger, handle func(Link) error) {
+	s := &server{keys: keys, handle: handle, log: log, noise: rate.Sometimes{Interval: time.Minute}}
 	defer context.AfterFunc(ctx, func() { listener.Close() })()
 	var links sync.WaitGroup
 	defer links.Wait()
 	for {
 		raw, err := listener.Accept()
 		if err == nil {
+			s.strangers.Enter(raw)
 			links.Go(func() { s.serve(ctx, raw) })
 		} else if errors.Is(err, net.ErrClosed) || monitor.Sleep(ctx, 100*time.Millisecond) != nil {
 			return
@@ -71,10 +69,11 @@ func Serve(ctx context.Context, listener net.Listener, key transport.Key, log *s
 }
 
 func (s *server) serve(ctx context.Context, raw net.Conn) {
-	conn, err := s.authenticate(ctx, raw)
+	conn, err := transport.Server(ctx, raw, s.keys.Accepted()...)
+	s.strangers.Leave(raw)
 	if err != nil {
 		if errors.Is(err, transport.ErrWrongKey) || errors.Is(err, transport.ErrVersion) {
-			s.noise.Do(func() { s.log.Warn("refused a peer", "from", raw.RemoteAddr().String(), "reason", err) })
+			s.complain(raw, err)
 		}
 		return
 	}
@@ -82,6 +81,11 @@ func (s *server) serve(ctx context.Context, raw net.Conn) {
 	defer context.AfterFunc(ctx, conn.Close)()
 
 	hello, err := awaitHello(conn)
+	if err == nil {
+		if err = s.keys.Guard(conn, hello.Group.Name); err != nil {
+			s.complain(raw, fmt.Errorf("its key does not reach the group %s", hello.Group.Name))
+		}
+	}
 	if err == nil {
 		err = s.handle(Link{conn, hello, raw.RemoteAddr()})
 	}
@@ -95,19 +99,8 @@ func (s *server) serve(ctx context.Context, raw net.Conn) {
 	}
 }
 
-func (s *server) authenticate(ctx context.Context, raw net.Conn) (*transport.Conn, error) {
-	s.mu.Lock()
-	if s.strangers = append(s.strangers, raw); len(s.strangers) > maxStrangers {
-		s.strangers[0].Close()
-		s.strangers = slices.Delete(s.strangers, 0, 1)
-	}
-	s.mu.Unlock()
-	defer func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.strangers = slices.DeleteFunc(s.strangers, func(other net.Conn) bool { return other == raw })
-	}()
-	return transport.Server(ctx, raw, s.key)
+func (s *server) complain(raw net.Conn, reason error) {
+	s.noise.Do(func() { s.log.Warn("refused a peer", "from", raw.RemoteAddr().String(), "reason", reason) })
 }
 
 func awaitHello(conn *transport.Conn) (wire.Hello, error) {

@@ -50,6 +50,9 @@ type Conn struct {
 	end     context.CancelCauseFunc
 	beating sync.WaitGroup
 
+	origin origin
+	proofs atomic.Pointer[[]byte] // the peer's latest
+
 	workers atomic.Int32
 	limiter *rate.Limiter
 
@@ -60,8 +63,8 @@ type Conn struct {
 	in direction
 }
 
-func newConn(raw net.Conn, out, in *noise.CipherState) *Conn {
-	c := &Conn{raw: raw, limiter: rate.NewLimiter(rate.Inf, 0), sending: monitor.NewTurn(), out: direction{state: out}, in: direction{state: in}}
+func newConn(raw net.Conn, from origin, out, in *noise.CipherState) *Conn {
+	c := &Conn{raw: raw, origin: from, limiter: rate.NewLimiter(rate.Inf, 0), sending: monitor.NewTurn(), out: direction{state: out}, in: direction{state: in}}
 	c.ctx, c.end = context.WithCancelCause(context.Background())
 	c.workers.Store(1)
 	return c
@@ -100,6 +103,12 @@ func (c *Conn) Close() {
 	_ = c.fail(net.ErrClosed)
 	c.beating.Wait()
 }
+
+// Abort makes Send and Receive return, for a reason. The link must still be closed.
+func (c *Conn) Abort(reason error) { _ = c.fail(reason) }
+
+// Done is closed once the link has ended.
+func (c *Conn) Done() <-chan struct{} { return c.ctx.Done() }
 
 func (c *Conn) fail(err error) error {
 	c.end(err)
@@ -168,7 +177,7 @@ func (c *Conn) Receive(limit int, room func(size int) []byte) (Message, error) {
 		}
 		start := time.Now()
 		var body []byte
-		if room != nil && length > 0 {
+		if room != nil && length > 0 && kind != heartbeat {
 			body = room(length)
 		}
 		body = slices.Grow(body[:0], length)[:length]
@@ -178,6 +187,7 @@ func (c *Conn) Receive(limit int, room func(size int) []byte) (Message, error) {
 		if kind != heartbeat {
 			return Message{kind, body, time.Since(start)}, nil
 		}
+		c.keepProofs(body)
 	}
 }
 

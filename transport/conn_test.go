@@ -206,10 +206,10 @@ func FuzzHandshake(f *testing.F) {
 	f.Add(append([]byte(magic+"\x01\x01\x01"), make([]byte, 100)...))
 	key := GenerateKey()
 	f.Fuzz(func(t *testing.T, script []byte) {
-		for _, side := range []func(context.Context, net.Conn, Key) (*Conn, error){Client, Server} {
-			if _, err := side(context.Background(), scripted{script: bytes.NewReader(script)}, key); err == nil {
-				t.Fatal("a peer without the key was accepted")
-			}
+		_, clientErr := Client(context.Background(), scripted{script: bytes.NewReader(script)}, key)
+		_, serverErr := Server(context.Background(), scripted{script: bytes.NewReader(script)}, key)
+		if clientErr == nil || serverErr == nil {
+			t.Fatal("a peer without the key was accepted")
 		}
 	})
 }

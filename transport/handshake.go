@@ -56,9 +56,10 @@ func Client(ctx context.Context, raw net.Conn, key Key) (*Conn, error) {
 	return establish(ctx, raw, func() (*Conn, error) { return initiate(raw, key) })
 }
 
-// Server opens a link on a connection that this site accepted. It closes raw on failure.
-func Server(ctx context.Context, raw net.Conn, key Key) (*Conn, error) {
-	return establish(ctx, raw, func() (*Conn, error) { return respond(raw, key) })
+// Server opens a link on a connection that this site accepted, from a peer that has any
+// of the keys. It closes raw on failure.
+func Server(ctx context.Context, raw net.Conn, keys ...Key) (*Conn, error) {
+	return establish(ctx, raw, func() (*Conn, error) { return respond(raw, keys) })
 }
 
 // establish gives the whole handshake one deadline, however slowly the peer talks.
@@ -79,7 +80,11 @@ func establish(ctx context.Context, raw net.Conn, handshake func() (*Conn, error
 }
 
 func initiate(raw net.Conn, key Key) (*Conn, error) {
-	state, err := greet(raw, key, true)
+	agreed, err := greet(raw, true)
+	if err != nil {
+		return nil, err
+	}
+	state, err := newHandshake(agreed, key, true)
 	if err != nil {
 		return nil, err
 	}
@@ -98,12 +103,12 @@ func initiate(raw net.Conn, key Key) (*Conn, error) {
 	if answer[0] != keyAccepted || err != nil {
 		return nil, ErrWrongKey
 	}
-	conn := newConn(raw, toServer, toClient)
+	conn := newConn(raw, origin{key, state.ChannelBinding(), true}, toServer, toClient)
 	return conn, conn.send(heartbeat, nil)
 }
 
-func respond(raw net.Conn, key Key) (*Conn, error) {
-	state, err := greet(raw, key, false)
+func respond(raw net.Conn, keys []Key) (*Conn, error) {
+	agreed, err := greet(raw, false)
 	if err != nil {
 		return nil, err
 	}
@@ -111,10 +116,28 @@ func respond(raw net.Conn, key Key) (*Conn, error) {
 	if _, err := io.ReadFull(raw, first); err != nil {
 		return nil, err
 	}
-	if _, _, _, err := state.ReadMessage(nil, first); err != nil {
-		_, _ = raw.Write(append([]byte{keyRefused}, make([]byte, noiseMessageSize)...))
-		return nil, ErrWrongKey
+	for _, key := range keys {
+		if state := accept(agreed, key, first); state != nil {
+			return welcome(raw, key, state)
+		}
 	}
+	_, _ = raw.Write(append([]byte{keyRefused}, make([]byte, noiseMessageSize)...))
+	return nil, ErrWrongKey
+}
+
+// accept returns the handshake that a first message opens, or nil if it was made with another key.
+func accept(agreed terms, key Key, first []byte) *noise.HandshakeState {
+	state, err := newHandshake(agreed, key, false)
+	if err == nil {
+		_, _, _, err = state.ReadMessage(nil, first)
+	}
+	if err != nil {
+		return nil
+	}
+	return state
+}
+
+func welcome(raw net.Conn, key Key, state *noise.HandshakeState) (*Conn, error) {
 	answer, toServer, toClient, err := state.WriteMessage([]byte{keyAccepted}, nil)
 	if err != nil {
 		return nil, err
@@ -123,7 +146,7 @@ func respond(raw net.Conn, key Key) (*Conn, error) {
 		return nil, err
 	}
 	// The first message could be a recording. One under the fresh keys cannot.
-	conn := newConn(raw, toClient, toServer)
+	conn := newConn(raw, origin{key, state.ChannelBinding(), false}, toClient, toServer)
 	kind, length, err := conn.readHeader()
 	if err == nil && (kind != heartbeat || length != 0) {
 		err = errNotRmirror
@@ -131,23 +154,28 @@ func respond(raw net.Conn, key Key) (*Conn, error) {
 	return conn, err
 }
 
-// greet exchanges greetings, and prepares the handshake that they agree on.
-func greet(raw net.Conn, key Key, initiator bool) (*noise.HandshakeState, error) {
+// terms is what both sides of a handshake must agree on, but for the key.
+type terms struct {
+	suite    noise.CipherSuite
+	prologue []byte
+}
+
+func greet(raw net.Conn, initiator bool) (terms, error) {
 	ours, theirs := append([]byte(magic), oldestVersion, Version, 0), make([]byte, greetingSize)
 	if cpu.X86.HasAES && cpu.X86.HasPCLMULQDQ || cpu.ARM64.HasAES && cpu.ARM64.HasPMULL {
 		ours[6] |= flagAES
 	}
 	if _, err := raw.Write(ours); err != nil {
-		return nil, err
+		return terms{}, err
 	}
 	if _, err := io.ReadFull(raw, theirs); err != nil {
-		return nil, err
+		return terms{}, err
 	}
 	if string(theirs[:4]) != magic {
-		return nil, errNotRmirror
+		return terms{}, errNotRmirror
 	}
 	if oldest, newest := theirs[4], theirs[5]; oldest > Version || newest < oldestVersion {
-		return nil, fmt.Errorf("%w: this one speaks %d to %d, the other %d to %d; upgrade the older one",
+		return terms{}, fmt.Errorf("%w: this one speaks %d to %d, the other %d to %d; upgrade the older one",
 			ErrVersion, oldestVersion, Version, oldest, newest)
 	}
 	cipher := noise.CipherChaChaPoly
@@ -158,9 +186,12 @@ func greet(raw net.Conn, key Key, initiator bool) (*noise.HandshakeState, error)
 	if initiator {
 		prologue = slices.Concat(ours, theirs)
 	}
+	return terms{noise.NewCipherSuite(noise.DH25519, cipher, noise.HashSHA256), prologue}, nil
+}
+
+func newHandshake(agreed terms, key Key, initiator bool) (*noise.HandshakeState, error) {
 	return noise.NewHandshakeState(noise.Config{
-		CipherSuite: noise.NewCipherSuite(noise.DH25519, cipher, noise.HashSHA256),
-		Pattern:     noise.HandshakeNN, Initiator: initiator, Prologue: prologue,
+		CipherSuite: agreed.suite, Pattern: noise.HandshakeNN, Initiator: initiator, Prologue: agreed.prologue,
 		PresharedKey: key.secret[:], PresharedKeyPlacement: 0,
 	})
 }

@@ -1,20 +1,19 @@
 package transport
 
 import (
+	"crypto/hkdf"
 	"crypto/rand"
+	"crypto/sha256"
 	"encoding/hex"
-	"errors"
 	"fmt"
 	"strings"
-
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 )
 
 // Key is the secret that two sites share.
 type Key struct{ secret [32]byte }
 
-const keyPrefix = "rmirror-key-1:"
+// KeyPrefix starts a key's text.
+const KeyPrefix = "rmirror-key-1:"
 
 // GenerateKey returns a new random key.
 func GenerateKey() (key Key) {
@@ -22,30 +21,30 @@ func GenerateKey() (key Key) {
 	return key
 }
 
-// Text returns the key as one line, without its end.
-func (k Key) Text() string { return keyPrefix + hex.EncodeToString(k.secret[:]) }
+// Text returns the key as one word.
+func (k Key) Text() string { return KeyPrefix + hex.EncodeToString(k.secret[:]) }
 
 // String keeps the secret out of logs.
 func (Key) String() string { return "(key)" }
 
-// ParseKey reads what Text wrote, also after an editor has added a byte-order mark,
-// changed it to UTF-16, or put spaces and line breaks around or into it.
-func ParseKey(file []byte) (key Key, err error) {
-	decoded, _, err := transform.Bytes(unicode.BOMOverride(unicode.UTF8.NewDecoder()), file)
-	if err != nil {
-		return Key{}, err
+// Derive returns a secret for another purpose, which says nothing about the key.
+func (k Key) Derive(purpose string) [32]byte {
+	derived, _ := hkdf.Key(sha256.New, k.secret[:], nil, "rmirror "+purpose, 32) // fails only for a great length
+	return [32]byte(derived)
+}
+
+// ID returns a name for the key that is the same on every site, and need not be kept secret.
+func (k Key) ID() string {
+	derived := k.Derive("key id")
+	return hex.EncodeToString(derived[:4])
+}
+
+// ParseKey reads what Text wrote, with any spaces around it.
+func ParseKey(text []byte) (key Key, err error) {
+	digits, isKey := strings.CutPrefix(strings.TrimSpace(string(text)), KeyPrefix)
+	secret, err := hex.DecodeString(digits)
+	if !isKey || err != nil || len(secret) != len(key.secret) {
+		return Key{}, fmt.Errorf("a key is %q and exactly 64 hexadecimal digits", KeyPrefix)
 	}
-	text := strings.Join(strings.Fields(string(decoded)), "")
-	digits, isKey := strings.CutPrefix(text, keyPrefix)
-	switch secret, err := hex.DecodeString(digits); {
-	case text == "":
-		return Key{}, errors.New("it is empty")
-	case !isKey:
-		return Key{}, fmt.Errorf("it does not start with %q", keyPrefix)
-	case err != nil || len(secret) != len(key.secret):
-		return Key{}, fmt.Errorf("it must have exactly 64 hexadecimal digits after %q", keyPrefix)
-	default:
-		copy(key.secret[:], secret)
-		return key, nil
-	}
+	return Key{[32]byte(secret)}, nil
 }

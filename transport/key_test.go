@@ -4,23 +4,16 @@ import (
 	"fmt"
 	"strings"
 	"testing"
-
-	"golang.org/x/text/encoding/unicode"
 )
 
-func TestAKeyIsReadAsEditorsSaveIt(t *testing.T) {
-	key := GenerateKey()
-	text := key.Text()
-	utf16, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(text + "\r\n")
-	for _, file := range []string{text, "\ufeff" + text + "\r\n", "\n  " + text + " \t\n\n", text[:40] + "\n" + text[40:], utf16} {
-		if read, err := ParseKey([]byte(file)); err != nil || read != key {
-			t.Errorf("%q: %v", file, err)
-		}
+func TestDerivedSecretsDifferByKeyAndPurposeAndNeverChange(t *testing.T) {
+	var zero Key
+	// From: openssl kdf -keylen 4 -kdfopt digest:SHA256 -kdfopt hexkey:00… -kdfopt 'info:rmirror key id' HKDF
+	if id := zero.ID(); id != "52f22cd7" {
+		t.Errorf("the zero key's ID is %s", id)
 	}
-	for _, file := range []string{"", "password", text[:len(text)-2], text + "00", text + "\n" + text} {
-		if _, err := ParseKey([]byte(file)); err == nil {
-			t.Errorf("%q is accepted", file)
-		}
+	if zero.Derive("a") == zero.Derive("b") || zero.Derive("a") == GenerateKey().Derive("a") {
+		t.Error("two derived secrets are the same")
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"rmirror/batch"
 	"rmirror/internal/effort"
+	"rmirror/internal/meter"
 	"rmirror/internal/report"
 	"rmirror/internal/settings"
 	"rmirror/internal/store"
@@ -21,6 +22,7 @@ type encoder struct {
 	site    *effort.Site
 	threads int
 	warmer  *effort.Warmer
+	timer   meter.Timer
 
 	mu             sync.Mutex
 	settings       settings.Settings
@@ -150,6 +152,7 @@ func (e *encoder) measure(into []byte, b *batch.Batch, chosen effort.Effort, opt
 	options.Compression, options.Delta = chosen.Compression, chosen.Delta
 	start := time.Now()
 	encoded, err := batch.Encode(into, b, options)
+	e.timer.Since(start)
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.last = chosen

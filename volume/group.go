@@ -20,6 +20,7 @@ import (
 	"rmirror/internal/block"
 	"rmirror/internal/effort"
 	"rmirror/internal/feed"
+	"rmirror/internal/meter"
 	"rmirror/internal/monitor"
 	"rmirror/internal/report"
 	"rmirror/internal/store"
@@ -37,6 +38,7 @@ type Group struct {
 	workers sync.WaitGroup
 
 	written   atomic.Int64
+	flushes   meter.Timer
 	verifying monitor.Turn
 	log       *slog.Logger
 
@@ -198,6 +200,7 @@ func (g *Group) Verify(ctx context.Context, repair bool, progress func(report.Pr
 // Report adds what only a primary knows.
 func (g *Group) Report(into *report.Group) {
 	into.WrittenBytes = g.written.Load()
+	into.FlushTime, into.EncodeTime = g.flushes.Read(), g.encoder.timer.Read()
 	g.encoder.report(into)
 	for _, f := range g.mirrors() {
 		into.Mirrors = append(into.Mirrors, f.Report())

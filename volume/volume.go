@@ -2,6 +2,7 @@ package volume
 
 import (
 	"context"
+	"time"
 
 	"rmirror/internal/block"
 )
@@ -76,7 +77,10 @@ func dataBytes(changes []block.Change) (total int64) {
 }
 
 // Flush makes every change that has returned, to any volume of the group, survive power loss.
-func (v *Volume) Flush() error { return v.group.store.Flush() }
+func (v *Volume) Flush() error {
+	defer v.group.flushes.Since(time.Now())
+	return v.group.store.Flush()
+}
 
 // Allocated returns the parts of a range that may hold data.
 func (v *Volume) Allocated(r block.Range) ([]block.Range, error) {

@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -48,22 +47,4 @@ func writeKey(path string, key transport.Key) error {
 		return errors.Join(err, os.Remove(path))
 	}
 	return disk.OS{}.SyncDir(filepath.Dir(path))
-}
-
-func readKey(path string) (transport.Key, error) {
-	const maxKeyFile = 4 << 10
-	file, err := os.Open(path)
-	if err != nil {
-		return transport.Key{}, fmt.Errorf("reading the key file: %w; make one with rmirror keygen", err)
-	}
-	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(file, maxKeyFile))
-	if err != nil {
-		return transport.Key{}, fmt.Errorf("reading the key file: %w", err)
-	}
-	key, err := transport.ParseKey(text)
-	if err != nil {
-		return key, fmt.Errorf("%s is no key file, as %w; copy the file that rmirror keygen wrote", path, err)
-	}
-	return key, nil
 }

@@ -17,6 +17,7 @@ import (
 	"rmirror/internal/address"
 	"rmirror/internal/attach"
 	"rmirror/internal/daemon"
+	"rmirror/internal/keyring"
 )
 
 const (
@@ -67,7 +68,7 @@ func serve(c *cli.Context) error {
 	if err := attach.BecomeIOFlusher(); err != nil && !errors.Is(err, fs.ErrPermission) {
 		o.Log.Warn("attached volumes could deadlock when memory is short", "error", err)
 	}
-	if o.Key, err = readKey(c.String("key-file")); err != nil {
+	if o.Keys, err = keyring.Open(c.String("key-file")); err != nil {
 		return err
 	}
 	if os.Getenv("GOMEMLIMIT") == "" {

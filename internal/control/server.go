@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"rmirror/internal/block"
+	"rmirror/internal/lobby"
 	"rmirror/internal/monitor"
 	"rmirror/internal/report"
 )
@@ -43,22 +44,25 @@ func (h Handlers) Serve(ctx context.Context, listener net.Listener) {
 	defer context.AfterFunc(ctx, func() { listener.Close() })()
 	var running sync.WaitGroup
 	defer running.Wait()
+	var silent lobby.Lobby
 	for {
 		conn, err := listener.Accept()
 		if err == nil {
-			running.Go(func() { h.answer(ctx, conn) })
+			silent.Enter(conn)
+			running.Go(func() { h.answer(ctx, conn, &silent) })
 		} else if errors.Is(err, net.ErrClosed) || monitor.Sleep(ctx, 100*time.Millisecond) != nil {
 			return
 		}
 	}
 }
 
-func (h Handlers) answer(ctx context.Context, conn net.Conn) {
+func (h Handlers) answer(ctx context.Context, conn net.Conn, silent *lobby.Lobby) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 	var question request
 	_ = conn.SetReadDeadline(time.Now().Add(requestTimeout))
 	line, err := bufio.NewReader(io.LimitReader(conn, maxRequestBytes)).ReadBytes('\n')
+	silent.Leave(conn)
 	if err != nil || json.Unmarshal(line, &question) != nil {
 		return
 	}

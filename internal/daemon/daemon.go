@@ -16,16 +16,18 @@ import (
 	"rmirror/internal/attach"
 	"rmirror/internal/control"
 	"rmirror/internal/disk"
+	"rmirror/internal/keyring"
 	"rmirror/internal/nbd"
 	"rmirror/internal/site"
-	"rmirror/transport"
 )
 
 // Options says how to run a site.
 type Options struct {
 	// Dir is the site's state folder, as an absolute path.
 	Dir string
-	Key transport.Key
+	// Keys holds what KeyFile held when it was last read.
+	Keys    *keyring.Ring
+	KeyFile string
 	// Listen and NBD are TCP addresses for primaries and for NBD clients, or "".
 	Listen, NBD string
 	Threads     int
@@ -66,7 +68,7 @@ func Run(ctx context.Context, o Options) error {
 	}
 
 	d.site, err = site.Open(site.Options{
-		FS: disk.OS{}, Dir: o.Dir, Key: o.Key, Listener: peers, Threads: o.Threads, Limits: site.DefaultLimits(), Log: o.Log,
+		FS: disk.OS{}, Dir: o.Dir, Keys: o.Keys, Listener: peers, Threads: o.Threads, Limits: site.DefaultLimits(), Log: o.Log,
 		Dial: func(ctx context.Context, address string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "tcp", address)
 		},

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"rmirror/internal/keyring"
 	"rmirror/internal/timeline"
 	"rmirror/internal/wire"
 	"rmirror/transport"
@@ -18,7 +19,7 @@ const dialTimeout = 10 * time.Second
 // Site is how a site reaches others.
 type Site struct {
 	ID      timeline.ID
-	Key     transport.Key
+	Keys    *keyring.Ring
 	Dial    func(ctx context.Context, address string) (net.Conn, error)
 	Threads int
 	// StepBytes is how much a catch-up reads for one step.
@@ -43,14 +44,17 @@ func (s *Site) Tell(ctx context.Context, hello wire.Hello) error {
 
 // connect opens a link to hello.Address, and adds all that is sent on it to sent.
 func (s *Site) connect(ctx context.Context, hello wire.Hello, sent *atomic.Int64) (link, error) {
-	dialing, cancel := context.WithTimeout(ctx, dialTimeout)
-	raw, err := s.Dial(dialing, hello.Address)
-	cancel()
-	if err != nil {
-		return link{}, err
-	}
-	start := time.Now()
-	conn, err := transport.Client(ctx, countingConn{raw, sent}, s.Key)
+	var start time.Time
+	conn, err := s.Keys.Dial(hello.Group.Name, hello.Address, func(key transport.Key) (*transport.Conn, error) {
+		dialing, cancel := context.WithTimeout(ctx, dialTimeout)
+		defer cancel()
+		raw, err := s.Dial(dialing, hello.Address)
+		if err != nil {
+			return nil, err
+		}
+		start = time.Now()
+		return transport.Client(ctx, countingConn{raw, sent}, key)
+	})
 	if errors.Is(err, transport.ErrWrongKey) {
 		err = fmt.Errorf("%w; copy this site's key file to %s", err, hello.Address)
 	}

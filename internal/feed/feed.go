@@ -13,6 +13,7 @@ import (
 	"rmirror/batch"
 	"rmirror/internal/backlog"
 	"rmirror/internal/block"
+	"rmirror/internal/keyring"
 	"rmirror/internal/meter"
 	"rmirror/internal/monitor"
 	"rmirror/internal/random"
@@ -59,6 +60,8 @@ type Feed struct {
 	stop    context.CancelCauseFunc
 	running sync.WaitGroup
 	sent    atomic.Int64
+	// onLink times the arrival of batches, and onMirror what the mirror then does with them.
+	onLink, onMirror meter.Timer
 
 	// mu also guards the sessions. It may be taken while the backlog's is held.
 	mu        monitor.Monitor
@@ -118,7 +121,7 @@ func (f *Feed) ended(err error) {
 	switch {
 	case errors.Is(err, backlog.ErrTracked):
 		state, reason = report.CatchingUp, ""
-	case errors.Is(err, transport.ErrWrongKey), errors.Is(err, transport.ErrVersion):
+	case errors.Is(err, transport.ErrWrongKey), errors.Is(err, transport.ErrVersion), errors.Is(err, keyring.ErrOutOfReach):
 		state = report.Failed
 	case !refused:
 	case refusal.Cause == wire.Superseded:
@@ -231,7 +234,7 @@ func (f *Feed) Report() report.Mirror {
 	m := report.Mirror{
 		Address: f.address, State: f.state, Reason: f.reason, Damage: flow.Damage, Point: flow.Point,
 		LagSeconds: flow.Lag().Seconds(), PendingBytes: flow.Bytes, SentBytes: f.sent.Load(),
-		RoundTripMillis: f.roundTrip.Seconds() * 1000,
+		RoundTripMillis: f.roundTrip.Seconds() * 1000, LinkTime: f.onLink.Read(), CommitTime: f.onMirror.Read(),
 	}
 	if f.failure != "" { // a new link is not yet a recovery
 		m.State, m.Reason = report.Failed, f.failure

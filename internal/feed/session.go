@@ -201,6 +201,8 @@ func (s *session) acked(body []byte) error {
 		caughtUp += f.dataBytes
 	}
 	s.Primary.Replied(ack.Stage)
+	s.onLink.Add(ack.Batches, ack.Receiving)
+	s.onMirror.Add(1, ack.Stage-ack.Receiving/time.Duration(ack.Batches))
 
 	s.mu.Update(func() {
 		now := time.Now()

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"rmirror/internal/meter"
 	"rmirror/internal/settings"
 	"rmirror/internal/store"
 	"rmirror/internal/timeline"
@@ -18,6 +19,8 @@ type Status struct {
 	// Listen and NBD are the TCP addresses on which it accepts primaries and NBD clients.
 	Listen string `json:"listen,omitempty"`
 	NBD    string `json:"nbd,omitempty"`
+	// HTTP is the address of its dashboard and metrics.
+	HTTP string `json:"http,omitempty"`
 }
 
 // Group describes one group on one site.
@@ -39,6 +42,9 @@ type Group struct {
 	SavedBytes   int64 `json:"saved_bytes"`
 	// Effort is the encoding that the last batch got, such as "deep+zstd".
 	Effort string `json:"effort,omitempty"`
+	// FlushTime is how long applications' flushes took, and EncodeTime the encoding of batches.
+	FlushTime  meter.Timing `json:"flush_time,omitzero"`
+	EncodeTime meter.Timing `json:"encode_time,omitzero"`
 
 	Settings settings.Settings `json:"settings"`
 	Volumes  []Volume          `json:"volumes"`
@@ -86,6 +92,9 @@ type Mirror struct {
 	// RoundTripMillis is how long the link took to answer when it was opened.
 	RoundTripMillis float64  `json:"round_trip_ms,omitempty"`
 	CatchUp         *CatchUp `json:"catch_up,omitempty"`
+	// LinkTime is how long batches took to arrive, and CommitTime how long the mirror then took to reply.
+	LinkTime   meter.Timing `json:"link_time,omitzero"`
+	CommitTime meter.Timing `json:"commit_time,omitzero"`
 	// Damage says that blocks on the mirror were found changed, until verify finds none.
 	Damage string `json:"damage,omitempty"`
 }

@@ -12,6 +12,7 @@ import (
 
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
+	"rmirror/internal/keyring"
 	"rmirror/internal/report"
 	"rmirror/internal/settings"
 	"rmirror/internal/sim"
@@ -37,7 +38,7 @@ func withPair(t *testing.T, tune func(*Limits), test func(a, b *machine)) {
 		network, limits := sim.NewNetwork(1, time.Millisecond, 1<<30), DefaultLimits()
 		limits.IndexBytes = 64 << 10
 		tune(&limits)
-		options := Options{Dir: "/site", Key: transport.GenerateKey(), Threads: 1, Limits: limits, Log: slog.New(slog.DiscardHandler)}
+		options := Options{Dir: "/site", Keys: keyring.Of(transport.GenerateKey()), Threads: 1, Limits: limits, Log: slog.New(slog.DiscardHandler)}
 		defer time.Sleep(time.Minute) // for links that linger
 		var pair []*machine
 		for _, address := range []string{"a:7799", "b:7799"} {

@@ -12,6 +12,7 @@ import (
 	"rmirror/batch"
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
+	"rmirror/internal/keyring"
 	"rmirror/internal/settings"
 	"rmirror/internal/sim"
 	"rmirror/internal/store"
@@ -43,7 +44,7 @@ func withPeer(t *testing.T, test func(p *peer)) {
 		limits.IndexBytes = 64 << 10
 		err := disk.MakeDir(fsys, "/site")
 		if err == nil {
-			p.site, err = Open(Options{FS: fsys, Dir: "/site", Key: p.key, Listener: p.network.Listen("mirror"), Threads: 2, Limits: limits, Log: slog.New(slog.DiscardHandler)})
+			p.site, err = Open(Options{FS: fsys, Dir: "/site", Keys: keyring.Of(p.key), Listener: p.network.Listen("mirror"), Threads: 2, Limits: limits, Log: slog.New(slog.DiscardHandler)})
 		}
 		if err != nil {
 			t.Fatal(err)

@@ -17,11 +17,11 @@ import (
 	"rmirror/internal/disk"
 	"rmirror/internal/effort"
 	"rmirror/internal/feed"
+	"rmirror/internal/keyring"
 	"rmirror/internal/monitor"
 	"rmirror/internal/report"
 	"rmirror/internal/store"
 	"rmirror/internal/timeline"
-	"rmirror/transport"
 )
 
 // MaxGroups bounds the groups of a site, and MaxMirrors the mirrors of a group.
@@ -48,9 +48,9 @@ func DefaultLimits() Limits {
 
 // Options says what a site runs on.
 type Options struct {
-	FS  disk.FS
-	Dir string
-	Key transport.Key
+	FS   disk.FS
+	Dir  string
+	Keys *keyring.Ring
 	// Listener, unless nil, brings primaries. The site closes it.
 	Listener net.Listener
 	Dial     func(ctx context.Context, address string) (net.Conn, error)
@@ -83,7 +83,7 @@ func Open(o Options) (*Site, error) {
 	s := &Site{
 		folders: folders{o.FS, o.Dir}, log: o.Log,
 		stores:   &store.Site{FS: o.FS, Limits: o.Limits.Store},
-		links:    &feed.Site{ID: timeline.NewID(), Key: o.Key, Dial: o.Dial, Threads: o.Threads, StepBytes: o.Limits.StepBytes},
+		links:    &feed.Site{ID: timeline.NewID(), Keys: o.Keys, Dial: o.Dial, Threads: o.Threads, StepBytes: o.Limits.StepBytes},
 		spools:   &backlog.Site{FS: o.FS, Memory: o.Limits.SpoolMemory, SetMemory: o.Limits.SetMemory},
 		coders:   effort.NewSite(o.Limits.IndexBytes),
 		changing: monitor.NewTurn(), members: map[string]*member{},
@@ -100,7 +100,7 @@ func Open(o Options) (*Site, error) {
 		s.start(name)
 	}
 	if o.Listener != nil {
-		s.serving.Go(func() { backupd.Serve(s.ctx, o.Listener, o.Key, o.Log, s.receive) })
+		s.serving.Go(func() { backupd.Serve(s.ctx, o.Listener, o.Keys, o.Log, s.receive) })
 	}
 	return s, nil
 }

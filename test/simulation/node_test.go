@@ -10,6 +10,7 @@ import (
 
 	"rmirror/internal/disk"
 	"rmirror/internal/report"
+	"rmirror/internal/keyring"
 	"rmirror/internal/sim"
 	"rmirror/internal/site"
 	"rmirror/internal/timeline"
@@ -54,7 +55,7 @@ func (n *node) start() {
 	err := disk.MakeDir(n.fs, siteDir)
 	if err == nil {
 		n.site, err = site.Open(site.Options{
-			FS: n.fs, Dir: siteDir, Key: w.key, Listener: n.host, Dial: n.host.Dial,
+			FS: n.fs, Dir: siteDir, Keys: keyring.Of(w.key), Listener: n.host, Dial: n.host.Dial,
 			Threads: n.threads, Limits: n.limits, Log: slog.New(slog.NewTextHandler(n, nil)),
 		})
 	}
