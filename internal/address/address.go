@@ -14,6 +14,7 @@ import (
 const (
 	LinkPort = 7799
 	NBDPort  = 10809
+	HTTPPort = 7798
 )
 
 const maxLength = 260
@@ -32,8 +33,8 @@ func Listen(text string, defaultPort uint16) (string, error) {
 	host, port, err := net.SplitHostPort(trimmed)
 	if err != nil {
 		host, port = trimmed, strconv.Itoa(int(defaultPort))
-		if inner, bracketed := strings.CutPrefix(host, "["); bracketed {
-			host = strings.TrimSuffix(inner, "]")
+		if strings.HasPrefix(host, "[") && strings.HasSuffix(host, "]") {
+			host = host[1 : len(host)-1]
 		}
 	}
 	number, err := strconv.ParseUint(port, 10, 16)
@@ -46,6 +47,37 @@ func Listen(text string, defaultPort uint16) (string, error) {
 		return "", invalid("its host is neither a name nor an IP address")
 	}
 	return net.JoinHostPort(host, strconv.FormatUint(number, 10)), nil
+}
+
+// Local is Listen for what must not be offered to the network by accident: a port alone,
+// with or without its colon, is on loopback.
+func Local(text string, defaultPort uint16) (string, error) {
+	trimmed := strings.TrimSpace(text)
+	if port := strings.TrimPrefix(trimmed, ":"); port != "" && strings.Trim(port, "0123456789") == "" {
+		trimmed = "127.0.0.1:" + port
+	}
+	address, err := Listen(trimmed, defaultPort)
+	if strings.HasPrefix(address, ":") {
+		return "", fmt.Errorf("%.80q has no host; write 0.0.0.0 or [::] for every address", text)
+	}
+	return address, err
+}
+
+// Host returns a host's name or IP address, which comes without a port, in one spelling.
+func Host(text string) (string, error) {
+	address, err := Listen(text, 0)
+	host, port, _ := net.SplitHostPort(address)
+	if err != nil || host == "" || port != "0" {
+		return "", fmt.Errorf("%.80q is no host; write a name or an IP address, without a port", text)
+	}
+	return strings.TrimSuffix(host, "."), nil
+}
+
+// IsLoopback reports whether only this host can reach what Listen returned.
+func IsLoopback(address string) bool {
+	host, _, _ := net.SplitHostPort(address)
+	ip, err := netip.ParseAddr(host)
+	return host == "localhost" || err == nil && ip.IsLoopback()
 }
 
 // Peer returns host:port for another site, spelt the same however it was typed.

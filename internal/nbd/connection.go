@@ -69,6 +69,9 @@ func transmit(ctx context.Context, socket net.Conn, export Export, agreed featur
 	c := &connection{socket: socket, export: export, agreed: agreed, memory: memory, log: log}
 	c.ctx, c.drop = context.WithCancelCause(ctx)
 	c.input.socket, c.input.memory = socket, memory
+	if secured, is := socket.(*tlsSocket); is {
+		secured.beneath.judge = func(moved int64) (time.Time, error) { return memory.extend(c.ctx, moved) }
+	}
 	c.applying = make(chan struct{}, 1)
 	c.failures.Interval = time.Minute
 	c.readers.share = semaphore.NewWeighted(readShare)

@@ -38,7 +38,7 @@ func FuzzHandshake(f *testing.F) {
 
 	f.Fuzz(func(t *testing.T, stream []byte) {
 		socket := &script{in: bytes.NewReader(stream), step: 7}
-		h, err := negotiate(socket, catalog, patience)
+		h, err := negotiate(socket, door{catalog: catalog, timeout: patience, admit: func() bool { return true }})
 		if err == nil {
 			equal(t, "the chosen export", h.exportName, exportName)
 			if h.option == optionExportName {

@@ -2,6 +2,7 @@ package nbd
 
 import (
 	"bufio"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -20,15 +21,26 @@ const (
 	maxOptionLength = 4 * maxString
 )
 
+// door is the terms on which a listener's clients get in.
+type door struct {
+	catalog Catalog
+	timeout time.Duration
+	// tls, unless nil, is required of every client.
+	tls *tls.Config
+	// admit is asked last, and reports whether there is room for the client.
+	admit func() bool
+}
+
 // handshake is the server's side of fixed newstyle negotiation. The client sends
 // options, and each gets one or more answers:
 //
 //	0      8       12      16              0      8       12      16      20
 //	| magic | option | length | data        | magic | option | answer | length | data
 type handshake struct {
-	in      io.Reader // not buffered: what follows the last option is a request
+	door
+	socket  net.Conn // read without a buffer: what follows the last option is a request
 	out     *bufio.Writer
-	catalog Catalog
+	secured bool // socket is under TLS
 
 	omitZeroes bool
 	option     option // the one being answered
@@ -42,11 +54,11 @@ type handshake struct {
 
 // negotiate runs a handshake until the client has chosen an export. It returns
 // io.EOF if the client leaves in good order.
-func negotiate(socket net.Conn, catalog Catalog, timeout time.Duration) (*handshake, error) {
-	if err := socket.SetDeadline(time.Now().Add(timeout)); err != nil {
+func negotiate(socket net.Conn, d door) (*handshake, error) {
+	if err := socket.SetDeadline(time.Now().Add(d.timeout)); err != nil {
 		return nil, err
 	}
-	h := &handshake{in: socket, out: bufio.NewWriter(socket), catalog: catalog}
+	h := &handshake{door: d, socket: socket, out: bufio.NewWriter(socket)}
 	err := h.greet()
 	for err == nil && h.export == nil {
 		err = h.answerOption()
@@ -66,7 +78,7 @@ func (h *handshake) greet() error {
 	if err := h.out.Flush(); err != nil {
 		return err
 	}
-	response, err := readBytes(h.in, 4)
+	response, err := readBytes(h.socket, 4)
 	if err != nil {
 		return err
 	}
@@ -79,7 +91,7 @@ func (h *handshake) greet() error {
 }
 
 func (h *handshake) answerOption() error {
-	header, err := readBytes(h.in, 16)
+	header, err := readBytes(h.socket, 16)
 	if err != nil {
 		return err
 	}
@@ -95,12 +107,21 @@ func (h *handshake) answerOption() error {
 		}
 		return err
 	}
-	data, err := readBytes(h.in, length)
+	data, err := readBytes(h.socket, length)
 	if err != nil {
 		return err
 	}
 
+	if h.tls != nil && !h.secured && h.option != optionAbort {
+		return h.answerBeforeTLS(data)
+	}
 	switch h.option {
+	case optionStartTLS:
+		if h.secured {
+			h.refuse(refusalInvalid, "TLS has begun already")
+		} else {
+			h.refuse(refusalPolicy, "this address has no TLS; give the daemon --nbd-tls, and use its --nbd address")
+		}
 	case optionExportName:
 		return h.answerExportName(string(data))
 	case optionAbort:
@@ -125,6 +146,9 @@ func (h *handshake) answerExportName(name string) error {
 	export, err := h.catalog.Open(name)
 	if err != nil {
 		return err
+	}
+	if !h.admit() {
+		return errTooManyClients
 	}
 	h.put(h.appendSizeAndFlags(nil, export))
 	if !h.omitZeroes {
@@ -154,6 +178,10 @@ func (h *handshake) answerInfo(data []byte) {
 	export, err := h.catalog.Open(name)
 	if err != nil {
 		h.refuse(refusalUnknown, err.Error())
+		return
+	}
+	if h.option == optionGo && !h.admit() {
+		h.refuse(refusalPolicy, errTooManyClients.Error())
 		return
 	}
 	h.answer(answerInfo, h.appendSizeAndFlags(wire.AppendUint16(nil, infoExport), export))

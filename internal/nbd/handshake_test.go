@@ -46,7 +46,8 @@ func contextOption(name string, queries ...string) []byte {
 
 func TestRefusedOptionsLeaveTheHandshakeOpen(t *testing.T) {
 	p := greet(t, listen(t, newTestServer(t, newMemoryExport(512))))
-	p.ask(5, nil, refusalUnsupported)
+	p.ask(99, nil, refusalUnsupported)
+	p.ask(optionStartTLS, nil, refusalPolicy)
 	p.ask(optionList, []byte{0}, refusalInvalid)
 	p.ask(optionStructuredReply, []byte{0}, refusalInvalid)
 	p.ask(optionGo, infoOption("vg/nope"), refusalUnknown)

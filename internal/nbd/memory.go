@@ -78,16 +78,24 @@ func (m *memory) borrow(borrower context.Context, length int64) (loan, error) {
 // resume where it timed out, for as long as the client keeps up or nobody else
 // needs the memory.
 func (m *memory) transfer(borrower context.Context, setDeadline func(time.Time) error, move func() (int64, error)) error {
-	for {
-		if err := setDeadline(time.Now().Add(m.stallTimeout)); err != nil {
+	for deadline := time.Now().Add(m.stallTimeout); ; {
+		if err := setDeadline(deadline); err != nil {
 			return err
 		}
 		moved, err := move()
 		if !errors.Is(err, os.ErrDeadlineExceeded) {
 			return err
 		}
-		if moved < minProgress && (m.small.wantedByOthers(borrower) || m.large.wantedByOthers(borrower)) {
-			return errStalled
+		if deadline, err = m.extend(borrower, moved); err != nil {
+			return err
 		}
 	}
+}
+
+// extend returns the next deadline of a client that has missed one, or why it must go.
+func (m *memory) extend(borrower context.Context, moved int64) (time.Time, error) {
+	if moved < minProgress && (m.small.wantedByOthers(borrower) || m.large.wantedByOthers(borrower)) {
+		return time.Time{}, errStalled
+	}
+	return time.Now().Add(m.stallTimeout), nil
 }

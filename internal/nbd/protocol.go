@@ -34,6 +34,7 @@ const (
 	optionExportName      option = 1
 	optionAbort           option = 2
 	optionList            option = 3
+	optionStartTLS        option = 5
 	optionInfo            option = 6
 	optionGo              option = 7
 	optionStructuredReply option = 8
@@ -52,7 +53,9 @@ const (
 
 	refusal            answer = 1 << 31
 	refusalUnsupported        = refusal | 1
+	refusalPolicy             = refusal | 2
 	refusalInvalid            = refusal | 3
+	refusalNeedsTLS           = refusal | 5
 	refusalUnknown            = refusal | 6
 	refusalTooBig             = refusal | 9
 )

@@ -2,6 +2,7 @@ package nbd
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"io"
 	"log/slog"
@@ -12,10 +13,12 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"rmirror/internal/lobby"
 )
 
 const (
-	// maxConnections bounds the accepted connections, over all listeners.
+	// maxConnections bounds the clients that have chosen an export, over all listeners.
 	maxConnections = 512
 	// acceptPause is the wait after accept has run short of a resource.
 	acceptPause = 50 * time.Millisecond
@@ -27,7 +30,7 @@ type Server struct {
 	log              *slog.Logger
 	memory           *memory
 	handshakeTimeout time.Duration
-	slots            chan struct{} // one element for each accepted connection
+	slots            chan struct{} // one element for each client that has chosen an export
 	complaints       rate.Sometimes
 
 	ctx  context.Context // ends at Close
@@ -57,7 +60,10 @@ func NewServer(catalog Catalog, log *slog.Logger) *Server {
 
 // Serve accepts clients, and closes the listener when it returns. It returns nil
 // once the listener or the server has been closed.
-func (s *Server) Serve(l net.Listener) error {
+func (s *Server) Serve(l net.Listener) error { return s.ServeTLS(l, nil) }
+
+// ServeTLS is Serve for clients that must start TLS first, unless config is nil.
+func (s *Server) ServeTLS(l net.Listener, config *tls.Config) error {
 	if !s.enter() {
 		l.Close()
 		return nil
@@ -66,11 +72,13 @@ func (s *Server) Serve(l net.Listener) error {
 	defer l.Close()
 	defer context.AfterFunc(s.ctx, func() { l.Close() })()
 
+	var strangers lobby.Lobby
 	for {
 		socket, err := l.Accept()
 		switch {
 		case err == nil:
-			s.welcome(socket)
+			strangers.Enter(socket)
+			s.running.Go(func() { s.ended(s.serveClient(socket, config, &strangers)) })
 		case errors.Is(err, net.ErrClosed), s.ctx.Err() != nil:
 			return nil
 		case isOneOf(err, syscall.EMFILE, syscall.ENFILE, syscall.ENOBUFS, syscall.ENOMEM):
@@ -117,30 +125,38 @@ func (s *Server) enter() bool {
 
 var errTooManyClients = errors.New("the limit on connections is reached")
 
-func (s *Server) welcome(socket net.Conn) {
+// takeSlot reports whether there is room for another client.
+func (s *Server) takeSlot() bool {
 	select {
 	case s.slots <- struct{}{}:
-		s.running.Go(func() {
-			s.ended(s.serveClient(socket))
-			<-s.slots
-		})
+		return true
 	default:
-		socket.Close()
 		s.complain("refused an NBD client", errTooManyClients)
+		return false
 	}
 }
 
-func (s *Server) serveClient(socket net.Conn) error {
+func (s *Server) serveClient(socket net.Conn, config *tls.Config, strangers *lobby.Lobby) error {
+	admitted := false
+	defer func() {
+		if admitted {
+			<-s.slots
+		}
+	}()
 	stopWatching := context.AfterFunc(s.ctx, func() { socket.Close() })
-	h, err := negotiate(socket, s.catalog, s.handshakeTimeout)
+	h, err := negotiate(socket, door{s.catalog, s.handshakeTimeout, config, func() bool {
+		admitted = s.takeSlot()
+		return admitted
+	}})
 	stopWatching()
+	strangers.Leave(socket)
 	if err != nil {
 		socket.Close()
 		return err
 	}
 	s.count(h.exportName, 1)
 	defer s.count(h.exportName, -1)
-	return transmit(s.ctx, socket, h.export, h.agreed, s.memory, s.log.With("export", h.exportName))
+	return transmit(s.ctx, h.socket, h.export, h.agreed, s.memory, s.log.With("export", h.exportName))
 }
 
 func (s *Server) count(export string, change int) {
