@@ -55,6 +55,8 @@ type Group struct {
 	CatchingUp bool   `json:"catching_up,omitempty"`
 	// Diverged lists the points that demote --force has kept.
 	Diverged []timeline.Point `json:"diverged_points,omitempty"`
+	// Store is nil for a group on the local disk.
+	Store *Store `json:"store,omitempty"`
 }
 
 // Volume describes one volume.
@@ -136,6 +138,9 @@ func (g Group) SizeBytes() (total int64) {
 func (g Group) Alarms() (alarms []string) {
 	if g.Problem != "" {
 		alarms = append(alarms, g.Problem)
+	}
+	if g.Store != nil && g.Store.Problem != "" && g.Store.Problem != g.Problem {
+		alarms = append(alarms, g.Store.Problem)
 	}
 	if g.Role == store.Fenced {
 		alarms = append(alarms, "another site has been promoted, so this one takes no writes; run demote here")
