@@ -71,13 +71,3 @@ func TestTextCannotDriveTheTerminal(t *testing.T) {
 		t.Errorf("got %s, want %s", got, want)
 	}
 }
-
-func TestOnlyLoopbackCountsAsSafeForNBD(t *testing.T) {
-	for address, want := range map[string]bool{
-		"127.0.0.1:1": true, "[::1]:1": true, "localhost:1": true, ":1": false, "0.0.0.0:1": false, "[::]:1": false, "localhost.example:1": false,
-	} {
-		if isLoopback(address) != want {
-			t.Errorf("%s: want %v", address, want)
-		}
-	}
-}

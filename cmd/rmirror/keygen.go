@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -9,7 +10,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"rmirror/internal/block"
 	"rmirror/internal/disk"
+	"rmirror/internal/keyring"
 	"rmirror/transport"
 )
 
@@ -18,23 +21,46 @@ var keygenCommand = &cli.Command{
 	Usage:     "write a new shared key",
 	ArgsUsage: "FILE",
 	Description: `Both sites need the same key. Copy the file over a channel that you trust.
+With --groups, the key reaches only those groups: give it to one primary, and add
+it to the backup site with rmirror keys --add.
 
-Example:
-  rmirror keygen /etc/rmirror/key`,
+Examples:
+  rmirror keygen /etc/rmirror/key
+  rmirror keygen --name alpha --groups 'db,alpha-*' alpha.key`,
+	Flags: keyLabelFlags(),
 	Action: func(c *cli.Context) error {
 		if c.NArg() != 1 {
 			return misuse(c, "needs the name of one file")
 		}
-		path := c.Args().First()
-		if err := writeKey(path, transport.GenerateKey()); err != nil {
+		entry, err := keyLabels(c)
+		if err != nil {
 			return err
 		}
-		say(c, "Wrote a new key to %s. Copy it to the other site.", path)
+		entry.Key = transport.GenerateKey()
+		path := c.Args().First()
+		if err := writeKey(path, entry); err != nil {
+			return err
+		}
+		say(c, "Wrote the new key %s to %s. Copy it to the other site.", entry.Key.ID(), path)
 		return nil
 	},
 }
 
-func writeKey(path string, key transport.Key) error {
+func keyLabelFlags() []cli.Flag {
+	return []cli.Flag{
+		&cli.StringFlag{Name: "name", Usage: "a `NAME` to know the key by"},
+		&cli.StringFlag{Name: "groups", DefaultText: "all", Usage: "the groups that the key reaches: a `LIST` with commas, in which * stands for anything"},
+	}
+}
+
+// keyLabels returns an entry with all but its key.
+func keyLabels(c *cli.Context) (keyring.Entry, error) {
+	name, nameErr := parsed(c, "name", func(text string) (string, error) { return text, block.CheckName(text) })
+	groups, groupsErr := parsed(c, "groups", keyring.ParseGroups)
+	return keyring.Entry{Name: name, Groups: groups}, cmp.Or(nameErr, groupsErr)
+}
+
+func writeKey(path string, entry keyring.Entry) error {
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if errors.Is(err, fs.ErrExist) {
 		return fmt.Errorf("%s exists already, and a key is never overwritten", path)
@@ -42,7 +68,7 @@ func writeKey(path string, key transport.Key) error {
 	if err != nil {
 		return err
 	}
-	_, err = fmt.Fprintln(file, key.Text())
+	_, err = file.WriteString(entry.Line())
 	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
 		return errors.Join(err, os.Remove(path))
 	}

@@ -62,7 +62,7 @@ func newApp() *cli.App {
 		Version: version.OfBuild().Version,
 		Flags:   []cli.Flag{dirFlag, configFlag},
 		Commands: slices.Concat(
-			inCategory("Sites", demoCommand, keygenCommand, serveCommand, backupdCommand),
+			inCategory("Sites", demoCommand, keygenCommand, keysCommand, certgenCommand, serveCommand, backupdCommand),
 			inCategory("Groups and volumes", vgcreateCommand, vgchangeCommand, vgremoveCommand,
 				lvcreateCommand, lvextendCommand, lvremoveCommand, attachCommand, detachCommand, seedCommand),
 			inCategory("Reports", vgsCommand, lvsCommand, statusCommand, planCommand),

@@ -5,9 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"log/slog"
-	"net"
-	"net/netip"
 	"os"
 	"runtime"
 	"runtime/debug"
@@ -51,13 +48,11 @@ Example:
 }
 
 func daemonFlags(listen string) []cli.Flag {
-	return []cli.Flag{
+	return append([]cli.Flag{
 		&cli.StringFlag{Name: "key-file", Usage: "the `FILE` that keygen wrote"},
 		&cli.StringFlag{Name: "listen", Value: listen, Usage: "accept primaries at `ADDR`"},
-		&cli.StringFlag{Name: "nbd", Usage: "also serve volumes over TCP at `ADDR`"},
-		switchFlag("nbd-insecure", "allow an --nbd address other than loopback; whoever reaches it can read and write every volume"),
 		&cli.IntFlag{Name: "threads", Value: runtime.GOMAXPROCS(0), DefaultText: "the number of CPUs", Usage: "work on `N` parts of a batch at once"},
-	}
+	}, accessFlags()...)
 }
 
 func serve(c *cli.Context) error {
@@ -68,7 +63,7 @@ func serve(c *cli.Context) error {
 	if err := attach.BecomeIOFlusher(); err != nil && !errors.Is(err, fs.ErrPermission) {
 		o.Log.Warn("attached volumes could deadlock when memory is short", "error", err)
 	}
-	if o.Keys, err = keyring.Open(c.String("key-file")); err != nil {
+	if o.Keys, err = keyring.Open(o.KeyFile); err != nil {
 		return err
 	}
 	if os.Getenv("GOMEMLIMIT") == "" {
@@ -78,25 +73,16 @@ func serve(c *cli.Context) error {
 }
 
 func daemonOptions(c *cli.Context) (o daemon.Options, err error) {
-	o.Threads, o.Log = c.Int("threads"), slog.New(slog.NewTextHandler(os.Stderr, nil))
+	o.Threads = c.Int("threads")
 	if c.String("key-file") == "" {
 		return o, misuse(c, "needs --key-file")
 	}
 	if o.Threads < 1 || o.Threads > maxThreads && c.IsSet("threads") {
 		return o, usageError(fmt.Errorf("--threads must be between 1 and %d", maxThreads))
 	}
-	var listenErr, nbdErr error
+	var listenErr error
 	o.Listen, listenErr = parsed(c, "listen", func(text string) (string, error) { return address.Listen(text, address.LinkPort) })
-	o.NBD, nbdErr = parsed(c, "nbd", func(text string) (string, error) { return address.Listen(text, address.NBDPort) })
-	if nbdErr == nil && o.NBD != "" && !isLoopback(o.NBD) && !c.Bool("nbd-insecure") {
-		nbdErr = usageError(errors.New("NBD has no password or encryption; give --nbd a loopback address such as 127.0.0.1:10809, or add --nbd-insecure"))
-	}
+	accessErr := readAccessFlags(c, &o)
 	o.Dir, err = siteDir(c)
-	return o, cmp.Or(noArguments(c), listenErr, nbdErr, err)
-}
-
-func isLoopback(hostPort string) bool {
-	host, _, _ := net.SplitHostPort(hostPort)
-	ip, err := netip.ParseAddr(host)
-	return host == "localhost" || err == nil && ip.IsLoopback()
+	return o, cmp.Or(noArguments(c), listenErr, accessErr, err)
 }

@@ -26,10 +26,13 @@ Examples:
   rmirror status --check --json db`,
 	Flags: []cli.Flag{
 		switchFlag("check", "exit with 3 if an RPO is missed, or a group has a problem"),
-		switchFlag("watch", "show it again each second, until interrupted"),
+		switchFlag("watch", "show it again each second, until interrupted; on a terminal, with charts"),
 		jsonFlag,
 	},
 	Action: func(c *cli.Context) error {
+		if c.Bool("watch") && isTerminal(os.Stdout) && !c.Bool("json") && !c.Bool("check") {
+			return watchStatus(c)
+		}
 		for {
 			err := showStatus(c)
 			if c.Err() != nil && c.Bool("watch") {
@@ -47,12 +50,7 @@ func showStatus(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	var alarms []string
-	for _, g := range status.Groups {
-		for _, alarm := range g.Alarms() {
-			alarms = append(alarms, g.Name+": "+alarm)
-		}
-	}
+	alarms := status.Alarms()
 	err = show(c, status, func() {
 		if c.Bool("watch") && isTerminal(os.Stdout) {
 			fmt.Fprint(c.App.Writer, "\x1b[H\x1b[2J")
@@ -108,20 +106,7 @@ func printPrimary(c *cli.Context, g report.Group) {
 	rows := [][]string{{"MIRROR", "POINT", "LAG", "PENDING", "SENT", "STATE"}}
 	for _, m := range g.Mirrors {
 		rows = append(rows, []string{m.Address, fmt.Sprint(m.Point), units.Seconds(m.LagSeconds),
-			units.Size(m.PendingBytes), units.Size(m.SentBytes), m.Describe() + describeCatchUp(m)})
+			units.Size(m.PendingBytes), units.Size(m.SentBytes), m.Describe() + m.DescribeCatchUp()})
 	}
 	printTable(c.App.Writer, "  ", rows)
-}
-
-func describeCatchUp(m report.Mirror) string {
-	switch {
-	case m.CatchUp == nil:
-		return ""
-	case m.CatchUp.Comparing:
-		return " (comparing the two sites)"
-	case m.CatchUp.SecondsLeft == 0:
-		return " (starting)"
-	}
-	done := 100 * m.CatchUp.DoneBytes / (m.CatchUp.DoneBytes + m.PendingBytes)
-	return fmt.Sprintf(" (%d%% done, about %s left)", done, units.Seconds(m.CatchUp.SecondsLeft))
 }

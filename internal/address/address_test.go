@@ -63,3 +63,13 @@ func TestASiteThatListensEverywhereIsFoundWhereItCallsFrom(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyLoopbackCountsAsSafeForNBD(t *testing.T) {
+	for address, want := range map[string]bool{
+		"127.0.0.1:1": true, "[::1]:1": true, "localhost:1": true, ":1": false, "0.0.0.0:1": false, "[::]:1": false, "localhost.example:1": false,
+	} {
+		if IsLoopback(address) != want {
+			t.Errorf("%s: want %v", address, want)
+		}
+	}
+}

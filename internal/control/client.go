@@ -9,6 +9,9 @@ import (
 	"io"
 	"net"
 	"syscall"
+	"time"
+
+	"rmirror/internal/monitor"
 )
 
 // ErrNoDaemon means that nothing listens on a site's socket.
@@ -27,12 +30,22 @@ func (c Command[Request, Result]) Call(ctx context.Context, dir string, argument
 	return result, json.Unmarshal(answer, &result)
 }
 
+// dial tries again while the socket's queue is full, as the kernel does for TCP.
+func dial(ctx context.Context, path string) (net.Conn, error) {
+	for deadline := time.Now().Add(requestTimeout); ; {
+		conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
+		if !errors.Is(err, syscall.EAGAIN) || time.Now().After(deadline) || monitor.Sleep(ctx, 5*time.Millisecond) != nil {
+			return conn, err
+		}
+	}
+}
+
 func exchange(ctx context.Context, dir string, question request, watch Watcher) (json.RawMessage, error) {
 	path, err := SocketPath(dir)
 	if err != nil {
 		return nil, err
 	}
-	conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
+	conn, err := dial(ctx, path)
 	if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ECONNREFUSED) {
 		return nil, fmt.Errorf("%w in %s; start one with rmirror serve, or name its folder with --dir", ErrNoDaemon, dir)
 	}

@@ -17,6 +17,7 @@ import (
 	"rmirror/internal/control"
 	"rmirror/internal/disk"
 	"rmirror/internal/keyring"
+	"rmirror/internal/metrics"
 	"rmirror/internal/nbd"
 	"rmirror/internal/site"
 )
@@ -30,16 +31,23 @@ type Options struct {
 	KeyFile string
 	// Listen and NBD are TCP addresses for primaries and for NBD clients, or "".
 	Listen, NBD string
-	Threads     int
-	Log         *slog.Logger
+	// NBDCerts, unless "", is the folder of certificates with which NBD over TCP insists on TLS.
+	NBDCerts string
+	// HTTP is the address of the dashboard, or "", and HTTPHosts are further names for it.
+	HTTP      string
+	HTTPHosts []string
+	Threads   int
+	Log       *slog.Logger
 }
 
 type daemon struct {
-	site      *site.Site
-	server    *nbd.Server
-	devices   *attach.Manager
-	nbdSocket string
-	nbdTCP    string
+	site        *site.Site
+	server      *nbd.Server
+	devices     *attach.Manager
+	nbdSocket   string
+	nbdTCP      string
+	http        string
+	credentials *credentials
 }
 
 // Run runs a site until ctx ends.
@@ -48,6 +56,13 @@ func Run(ctx context.Context, o Options) error {
 	if err != nil {
 		return err
 	}
+	var logged *metrics.Errors
+	o.Log, logged = metrics.CountErrors(o.Log)
+	credentials, err := openCredentials(o)
+	if err != nil {
+		return err
+	}
+	defer credentials.close()
 	_, absent := os.Stat(o.Dir)
 	unlock, err := lockForDaemon(ctx, o.Dir)
 	if err != nil {
@@ -55,10 +70,11 @@ func Run(ctx context.Context, o Options) error {
 	}
 	defer unlock()
 
-	d := &daemon{nbdSocket: filepath.Join(o.Dir, "nbd.sock")}
+	d := &daemon{credentials: credentials, nbdSocket: filepath.Join(o.Dir, "nbd.sock")}
 	var sockets listeners
 	defer sockets.close()
 	peers, clients := sockets.tcp(o.Listen, "--listen"), sockets.tcp(o.NBD, "--nbd")
+	watchers := sockets.tcp(o.HTTP, "--http")
 	localClients, commands := sockets.unix(d.nbdSocket), sockets.unix(controlSocket)
 	if sockets.err != nil {
 		if absent != nil {
@@ -90,14 +106,15 @@ func Run(ctx context.Context, o Options) error {
 
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
-	for _, listener := range []net.Listener{localClients, clients} {
-		if listener != nil {
-			serving.Go(func() { stop(d.server.Serve(listener)) })
-		}
+	serving.Go(func() { stop(d.server.Serve(localClients)) })
+	if clients != nil {
+		serving.Go(func() { stop(d.server.ServeTLS(clients, credentials.nbdTLS())) })
 	}
-	d.nbdTCP = addressOf(clients)
+	d.nbdTCP, d.http = addressOf(clients), addressOf(watchers)
+	serving.Go(func() { d.serveWeb(ctx, watchers, o, logged) })
+	serving.Go(func() { credentials.reloadOnHangup(ctx) })
 	serving.Go(func() { d.handlers().Serve(ctx, commands) })
-	o.Log.Info("ready", "dir", o.Dir, "listen", addressOf(peers), "nbd", d.nbdTCP)
+	o.Log.Info("ready", "dir", o.Dir, "listen", addressOf(peers), "nbd", d.nbdTCP, "http", d.http)
 	serving.Go(func() { d.informSystemd(ctx, o.Log) })
 
 	<-ctx.Done()

@@ -24,6 +24,7 @@ type (
 func (d *daemon) handlers() control.Handlers {
 	h := control.Handlers{}
 	control.Status.Handle(h, d.status)
+	control.Keys.Handle(h, d.credentials.keys)
 	control.CreateGroup.Handle(h, d.createGroup)
 	control.ChangeGroup.Handle(h, d.changeGroup)
 	control.RemoveGroup.Handle(h, d.removeGroup)
@@ -43,7 +44,7 @@ func (d *daemon) handlers() control.Handlers {
 
 func (d *daemon) status(ctx context.Context, _ nothing, _ watcher) (report.Status, error) {
 	status := d.site.Status(ctx)
-	status.NBD = d.nbdTCP
+	status.NBD, status.HTTP = d.nbdTCP, d.http
 	socket := strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(d.nbdSocket))
 	for _, g := range status.Groups {
 		for i, v := range g.Volumes {
