@@ -57,6 +57,16 @@ type savedTracking struct {
 	Since      time.Time                        `json:"since,omitzero"`
 }
 
+// CheckVersion refuses the backlog that a later release left in a group's folder. It
+// comes before the store is opened, as that writes to the journal.
+func CheckVersion(fsys disk.FS, group string) error {
+	file := disk.StateFile[struct{}]{FS: fsys, Path: filepath.Join(group, Folder, stateName), Version: Version}
+	if _, err := file.Load(); errors.Is(err, disk.ErrNewer) {
+		return err
+	}
+	return nil // Open deals with all else
+}
+
 // Open opens the backlog of a primary whose store is not started yet. Whatever of
 // it is lost or damaged is logged, and made up for by comparing the two sites.
 func Open(site *Site, st *store.Store, log *slog.Logger) (*Backlog, error) {

@@ -3,6 +3,7 @@ package disk
 import (
 	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"hash/crc32"
 	"path/filepath"
@@ -43,9 +44,12 @@ const (
 // Castagnoli is the polynomial of every CRC that rmirror stores.
 var Castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
+// ErrNewer is in the error for a file that a later release wrote.
+var ErrNewer = errors.New("upgrade rmirror")
+
 // NewerFormat returns the error for a file that a later release wrote.
 func NewerFormat(path string, found, known uint32) error {
-	return fmt.Errorf("%s has format version %d, and this rmirror reads up to %d; upgrade rmirror", path, found, known)
+	return fmt.Errorf("%s has format version %d, and this rmirror reads up to %d; %w", path, found, known, ErrNewer)
 }
 
 // Load reads the value. IsMissing tells whether none was ever saved.

@@ -118,6 +118,9 @@ func (m *member) openGroup() (*group, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := backlog.CheckVersion(s.folders.fs, dir); err != nil {
+		return nil, err
+	}
 	st, err := store.Open(s.stores, dir)
 	if err != nil {
 		return nil, err
