@@ -1,5 +1,8 @@
 LINT_VERSION := v2.15.0
 LINT := bin/golangci-lint-$(LINT_VERSION)
+NFPM_VERSION := v2.48.0
+NFPM := bin/nfpm-$(NFPM_VERSION)
+DIST := dist
 
 TEST_PACKAGES := gcc libc6-dev libnbd-bin qemu-utils qemu-block-extra qemu-system-x86 fio e2fsprogs xfsprogs \
 	busybox-static kmod dmsetup udev systemd util-linux jq tgt postgresql postgresql-common
@@ -8,10 +11,24 @@ BENCH_PACKAGES := fio nbdkit qemu-system-common sqlite3
 # With this, a test whose tool is missing fails instead of being skipped.
 export RMIRROR_TEST_TOOLS := required
 
+.PHONY: package reference recording
 .PHONY: build test test-long fuzz lint bench
 
 build:
 	go build -o bin/rmirror ./cmd/rmirror
+
+package: $(NFPM)
+	scripts/package $(NFPM) $(DIST)
+
+$(NFPM):
+	GOBIN=$(CURDIR)/bin go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
+	mv bin/nfpm $@
+
+reference: build
+	bin/rmirror manual >docs/reference.md
+
+recording:
+	go test -count 1 ./test/upgrade -run TestRecord -record
 
 test:
 	scripts/install-packages $(TEST_PACKAGES)

@@ -4,7 +4,7 @@
 // The guest sees the host's files at their own paths, and can change them only in
 // its own RAM. /shared is a host folder that both can write. /run and /mnt are
 // empty. There is no network but loopback. No udev runs, and neither nbd nor
-// dm-mod is loaded, until the job sees to it.
+// dm-mod is loaded, until the job sees to it. Config.System gives a whole host instead.
 package guest
 
 import (
@@ -29,6 +29,21 @@ type Config struct {
 	Disks []Disk
 	// Timeout bounds each boot. It is twelve minutes if it is zero.
 	Timeout time.Duration
+	// System, unless "", is an ext4 image with systemd, which the guest boots from a copy
+	// of in place of the host's files. It shuts down in order when the job ends.
+	System string
+	// Cable, unless zero, is what eth0 is plugged into.
+	Cable Plug
+}
+
+// Plug is one end of a network cable.
+type Plug struct{ near, far string }
+
+// NewCable returns the ends of a cable between two guests.
+func NewCable(t testing.TB) (Plug, Plug) {
+	dir := t.TempDir()
+	a, b := filepath.Join(dir, "a"), filepath.Join(dir, "b")
+	return Plug{a, b}, Plug{b, a}
 }
 
 // Disk is a disk that starts empty. Its serial number is "disk" and its index.
@@ -50,6 +65,7 @@ type Machine struct {
 	t      testing.TB
 	config Config
 	image  image
+	system string // the copy of Config.System
 }
 
 // New returns a machine that is switched off. It skips the test unless
@@ -75,6 +91,12 @@ func New(t testing.TB, config Config) *Machine {
 			t.Fatal(err)
 		}
 		m.Disks = append(m.Disks, path)
+	}
+	if config.System != "" {
+		m.system = filepath.Join(t.TempDir(), "system")
+		if _, err := output("", "cp", "--sparse=always", config.System, m.system); err != nil {
+			t.Fatal(err)
+		}
 	}
 	return m
 }
@@ -114,14 +136,17 @@ func (m *Machine) qemuArguments() []string {
 	share := func(tag, path string) string {
 		return "local,security_model=none,multidevs=remap,mount_tag=" + tag + ",path=" + escape(path)
 	}
+	// Kernel messages would break into the job's lines. On a busy host the
+	// kernel's check of its timer can fail for no reason.
+	kernel := "console=ttyS0 loglevel=1 panic=-1 no_timer_check mitigations=off"
+	if m.system != "" {
+		kernel += fmt.Sprintf(" system=/dev/vd%c net.ifnames=0 systemd.show_status=0 systemd.wants=job.service"+
+			" systemd.mask=serial-getty@ttyS0.service systemd.default_timeout_start_sec=600", 'a'+len(m.Disks))
+	}
 	arguments := []string{
 		"-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", strconv.Itoa(m.config.MemoryMiB),
 		"-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot",
-		"-kernel", m.image.kernel(), "-initrd", m.image.initrd(),
-		// Kernel messages would break into the job's lines. On a busy host the
-		// kernel's check of its timer can fail for no reason.
-		"-append", "console=ttyS0 loglevel=1 panic=-1 no_timer_check mitigations=off",
-		"-virtfs", share("host", "/") + ",readonly=on",
+		"-kernel", m.image.kernel(), "-initrd", m.image.initrd(), "-append", kernel,
 		"-virtfs", share("modules", m.image.modules()) + ",readonly=on",
 		"-virtfs", share("shared", m.Shared),
 	}
@@ -134,6 +159,16 @@ func (m *Machine) qemuArguments() []string {
 			"-drive", fmt.Sprintf("if=none,id=disk%d,format=raw,discard=%s,file=%s", i, discard, escape(m.Disks[i])),
 			"-device", fmt.Sprintf("virtio-blk-pci,drive=disk%d,serial=disk%[1]d,logical_block_size=%d,physical_block_size=%[2]d,write-zeroes=%s",
 				i, cmp.Or(disk.Sector, 512), zeroes))
+	}
+	if m.system != "" {
+		arguments = append(arguments, "-drive", "if=none,id=system,format=raw,cache=unsafe,file="+escape(m.system), "-device", "virtio-blk-pci,drive=system")
+	} else {
+		arguments = append(arguments, "-virtfs", share("host", "/")+",readonly=on")
+	}
+	if plug := m.config.Cable; plug != (Plug{}) {
+		arguments = append(arguments,
+			"-netdev", fmt.Sprintf("dgram,id=cable,local.type=unix,local.path=%s,remote.type=unix,remote.path=%s", escape(plug.near), escape(plug.far)),
+			"-device", "virtio-net-pci,netdev=cable,romfile=,mac=52:54:00:00:00:0"+filepath.Base(plug.near))
 	}
 	return arguments
 }

@@ -1,20 +1,27 @@
-package kernel
+package packaging
 
 import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
 	"rmirror/internal/testtool"
+	"rmirror/test/rig"
 )
 
 const fstabGenerator = "/lib/systemd/system-generators/systemd-fstab-generator"
 
-func TestTheManualsMountComesAfterTheDaemonWithoutACycle(t *testing.T) {
+var fstabLine = regexp.MustCompile(`/dev/mapper/db-data /srv/db ext4 \S+ 0 2`)
+
+func TestSystemdAcceptsTheUnitsAndTheManualsMount(t *testing.T) {
 	testtool.Need(t, "systemd-analyze", fstabGenerator)
-	fstab := example(t, "fstab")
+	fstab := fstabLine.FindString(read(t, checkout, "docs/devices.md"))
+	if inTutorial := fstabLine.FindString(read(t, checkout, "docs/tutorial.md")); inTutorial != fstab {
+		t.Errorf("the manual mounts in two ways:\n%s\n%s", fstab, inTutorial)
+	}
 	mount, complaints := planBoot(t, fstab)
 	if complaints != "" {
 		t.Errorf("systemd complains:\n%s", complaints)
@@ -33,16 +40,18 @@ func TestTheManualsMountComesAfterTheDaemonWithoutACycle(t *testing.T) {
 func planBoot(t *testing.T, fstab string) (mount, complaints string) {
 	t.Helper()
 	dir := t.TempDir()
-	for name, content := range map[string]string{
-		"fstab":           fstab,
-		"rmirror.service": strings.Replace(example(t, "ini"), "/usr/local/bin/rmirror", "/bin/true", 1),
-		"boot.target":     "[Unit]\nWants=rmirror.service local-fs.target remote-fs.target srv-db.mount\n",
-	} {
-		if err := os.WriteFile(filepath.Join(dir, name), []byte(content), 0o644); err != nil {
-			t.Fatal(err)
-		}
+	sources, err := filepath.Abs(checkout + "/packaging/systemd")
+	check(t, err)
+	units, err := filepath.Glob(sources + "/rmirror*")
+	check(t, err)
+	installed := strings.NewReplacer("/usr/bin/rmirror", rig.Binary(), "/usr/lib/rmirror", sources)
+	for _, unit := range units {
+		check(t, os.WriteFile(filepath.Join(dir, filepath.Base(unit)), []byte(installed.Replace(read(t, unit))), 0o644))
 	}
-	run := func(program string, arguments ...string) string {
+	write(t, dir+"/fstab", fstab+"\n")
+	check(t, os.WriteFile(dir+"/boot.target", []byte("[Unit]\nWants=rmirror.service local-fs.target remote-fs.target srv-db.mount\n"), 0o644))
+
+	complain := func(program string, arguments ...string) string {
 		cmd := exec.Command(program, arguments...)
 		cmd.Env = append(os.Environ(), "SYSTEMD_FSTAB="+dir+"/fstab", "SYSTEMD_UNIT_PATH="+dir+":", "SYSTEMD_PROC_CMDLINE=quiet", "SYSTEMD_LOG_TARGET=console")
 		output, err := cmd.CombinedOutput()
@@ -51,22 +60,7 @@ func planBoot(t *testing.T, fstab string) (mount, complaints string) {
 		}
 		return string(output)
 	}
-	generated := run(fstabGenerator, dir, dir, dir)
-	unit, err := os.ReadFile(filepath.Join(dir, "srv-db.mount"))
-	if err != nil {
-		t.Fatal(err, generated)
-	}
-	return string(unit), run("systemd-analyze", "verify", "--man=no", "boot.target")
-}
-
-// example returns the manual's block of code in a language.
-func example(t *testing.T, language string) string {
-	t.Helper()
-	manual, err := os.ReadFile("../../docs/devices.md")
-	_, rest, _ := strings.Cut(string(manual), "```"+language+"\n")
-	code, _, found := strings.Cut(rest, "```")
-	if !found {
-		t.Fatalf("the manual has no %s block (%v)", language, err)
-	}
-	return code
+	t.Log(complain(fstabGenerator, dir, dir, dir))
+	return read(t, dir, "srv-db.mount"),
+		complain("systemd-analyze", "verify", "--man=no", "boot.target", "rmirror.service", "rmirror-verify@db.service", "rmirror-verify@db.timer")
 }
