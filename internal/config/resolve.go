@@ -27,7 +27,7 @@ func (f File) Resolve(flags []manual.Flag) (resolved File, err error) {
 	for _, s := range f {
 		i := slices.IndexFunc(flags, func(flag manual.Flag) bool { return flag.Name == s.Name })
 		if i < 0 {
-			return nil, s.Errorf("there is no setting %.40q; the nearest is %q", s.Name, nearest(s.Name, flags))
+			return nil, s.unknown(flags)
 		}
 		if earlier := resolved.Only(s.Name); len(earlier) > 0 && !flags[i].Repeats {
 			return nil, s.Errorf("%s is already set on line %d; remove one of them", s.Name, earlier[0].Line)
@@ -57,9 +57,22 @@ func (s Setting) valueFor(flag manual.Flag) (string, error) {
 	return s.Value, nil
 }
 
-func nearest(name string, flags []manual.Flag) string {
-	likeness := func(flag manual.Flag) float64 {
-		return smetrics.JaroWinkler(name[:min(len(name), 80)], flag.Name, 0.7, 4)
+func (s Setting) unknown(flags []manual.Flag) error {
+	switch {
+	case strings.HasPrefix(s.Name, "["):
+		return s.Errorf("%.40q starts a section, and this file has none; remove the line", s.Name)
+	case strings.HasPrefix(s.Name, "rmirror-key-"): // and must stay out of the log
+		return s.Errorf("this is a key, which belongs in the file that key-file names")
 	}
-	return slices.MaxFunc(flags, func(a, b manual.Flag) int { return cmp.Compare(likeness(a), likeness(b)) }).Name
+	return s.Errorf("there is no setting %.40q; the nearest is %q", s.Name, nearest(s.Name, flags))
+}
+
+// nearest returns the name that takes the fewest edits for its length. A forgotten
+// letter counts least, so that a part of a name finds the whole.
+func nearest(name string, flags []manual.Flag) string {
+	const insert, remove, replace = 1, 3, 4
+	distance := func(flag manual.Flag) float64 {
+		return float64(smetrics.WagnerFischer(name, flag.Name, insert, remove, replace)) / float64(len(name)+len(flag.Name))
+	}
+	return slices.MinFunc(flags, func(a, b manual.Flag) int { return cmp.Compare(distance(a), distance(b)) }).Name
 }

@@ -60,7 +60,7 @@ func planBoot(t *testing.T, fstab string) (mount, complaints string) {
 		}
 		return string(output)
 	}
-	t.Log(complain(fstabGenerator, dir, dir, dir))
+	generated := complain(fstabGenerator, dir, dir, dir)
 	return read(t, dir, "srv-db.mount"),
-		complain("systemd-analyze", "verify", "--man=no", "boot.target", "rmirror.service", "rmirror-verify@db.service", "rmirror-verify@db.timer")
+		generated + complain("systemd-analyze", "verify", "--man=no", "boot.target", "rmirror.service", "rmirror-verify@db.service", "rmirror-verify@db.timer")
 }
