@@ -159,7 +159,9 @@ func parseEntry(text string) (e Entry, err error) {
 		case strings.EqualFold(word, retiredWord):
 			e.Retired = true
 		case strings.EqualFold(name, "name") && e.Name == "":
-			e.Name, err = value, block.CheckName(value)
+			if e.Name = value; block.CheckName(value) != nil {
+				err = errors.New("name= takes up to 63 letters, digits and + _ . -")
+			}
 		case strings.EqualFold(name, "groups") && e.Groups == nil:
 			e.Groups, err = ParseGroups(value)
 		default:

@@ -34,7 +34,7 @@ func guard(hosts []string, next http.Handler) http.Handler {
 		header.Set("Cache-Control", "no-store")
 		// Only a client that is no browser can leave the host out, as load balancers' checks do.
 		host := bareHost(r.Host)
-		if _, err := netip.ParseAddr(host); err != nil && r.Host != "" && !slices.Contains(known, host) {
+		if _, err := netip.ParseAddr(host); err != nil && r.Host != "" && (host == "" || !slices.Contains(known, host)) {
 			http.Error(w, fmt.Sprintf("rmirror does not answer under the name %.80q; use an IP address, or give the daemon --http-host", host), http.StatusMisdirectedRequest)
 			return
 		}

@@ -86,7 +86,9 @@ function otherGroups(groups) {
 
 /** @returns {Promise<import("./types.js").Site>} */
 async function ask() {
-  const response = await fetch(`overview.json${location.search}`, { signal: AbortSignal.timeout(patienceMillis) });
+  const request = new AbortController();
+  setTimeout(() => request.abort(new Error("it takes too long")), patienceMillis);
+  const response = await fetch(`overview.json${location.search}`, { signal: request.signal });
   if (!response.ok) {
     throw new Error((await response.text()).trim());
   }

@@ -1,0 +1,80 @@
+# Alert rules for rmirror. They expect its daemons to be scraped by a job named rmirror.
+groups:
+  - name: rmirror
+    rules:
+      - alert: RmirrorDown
+        expr: up{job="rmirror"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The daemon at {{ $labels.instance }} does not answer."
+          action: "Look at its log. Its volumes and mirrors stand still while it is down."
+
+      - alert: RmirrorRPOMissed
+        expr: rmirror_lag_seconds > on (job, instance, group) group_left rmirror_rpo_seconds
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The mirror of {{ $labels.group }} at {{ $labels.mirror }} is {{ $value | humanizeDuration }} behind."
+          action: "Run rmirror status --watch on {{ $labels.instance }}. It names the reason or the bottleneck."
+
+      - alert: RmirrorMirrorBroken
+        expr: rmirror_mirror_state{state=~"failed|diverged"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The mirror of {{ $labels.group }} at {{ $labels.mirror }} has {{ $labels.state }}."
+          action: "Run rmirror status on {{ $labels.instance }}. It names the next step."
+
+      - alert: RmirrorMirrorDamaged
+        expr: rmirror_mirror_damaged == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "Blocks of {{ $labels.group }} have changed on the disk of {{ $labels.mirror }}."
+          action: "Run rmirror verify --repair on {{ $labels.instance }}, and check the mirror's disk."
+
+      - alert: RmirrorGroupNotWorking
+        expr: rmirror_working == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.group }} cannot work on {{ $labels.instance }}."
+          action: "Run rmirror status there. A full or failing disk is the usual cause."
+
+      - alert: RmirrorFenced
+        expr: rmirror_role{role="fenced"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.group }} takes no writes on {{ $labels.instance }}, as another site has been promoted."
+          action: "Move the applications to the new primary, and run rmirror demote here."
+
+      - alert: RmirrorMirrorAway
+        expr: rmirror_mirror_state{state="disconnected"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The mirror of {{ $labels.group }} at {{ $labels.mirror }} is disconnected."
+          action: "Check the link and the mirror's daemon. The next write will miss the RPO."
+
+      - alert: RmirrorPrimaryAway
+        expr: rmirror_primary_connected == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "No primary feeds {{ $labels.group }} on {{ $labels.instance }}."
+          action: "If the primary is lost, run rmirror promote --force here."
+
+      - alert: RmirrorNoMirror
+        expr: rmirror_mirrors == 0 and on (job, instance, group) rmirror_role{role="primary"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.group }} on {{ $labels.instance }} has no mirror."
+          action: "Add one with rmirror vgchange --add-mirror."
+
+      - alert: RmirrorErrors
+        expr: increase(rmirror_errors_total{level="error"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The daemon at {{ $labels.instance }} has logged errors."
+          action: "Read its log."
