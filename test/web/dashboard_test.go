@@ -47,7 +47,7 @@ func TestTheDashboardFollowsARealPairThroughAnOutage(t *testing.T) {
 	b.await("#answer.danger", "Your data is at risk", "past the RPO of 500ms")
 	b.await("tr.danger", "disconnected")
 	rig.Eventually(t, func() error {
-		const height = `[...document.querySelector(%q).points].at(-1).y`
+		const height = `[...document.querySelector(%q).points].at(-1).y + 0` // -0 has no JSON
 		if lag, rpo := evaluate[float64](b, height, "polyline.colour0"), evaluate[float64](b, height, "polyline.limit"); lag >= rpo {
 			return fmt.Errorf("the lag is drawn at %v, not above the RPO at %v", lag, rpo)
 		}
