@@ -1,0 +1,154 @@
+package history
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"rmirror/internal/block"
+	"rmirror/internal/timeline"
+)
+
+// Span is points that follow one another with none missing.
+type Span struct {
+	First Moment `json:"first"`
+	Last  Moment `json:"last"`
+	// Cut says that the points after Last were given up for another lineage. Only
+	// Last's number is then exact, and its place is an upper bound.
+	Cut bool `json:"cut,omitempty"`
+	// Lost says that entries after it are missing, so that its points cannot be rebuilt.
+	Lost bool `json:"lost,omitempty"`
+}
+
+// summary is what must be known of a stretch of the log without reading it. Those of
+// two stretches add up to that of both.
+type summary struct {
+	Spans []Span `json:"spans,omitempty"`
+	Marks []Mark `json:"marks,omitempty"`
+	// Volumes has those of all layouts that were replaced, each at its largest.
+	Volumes  []block.Volume   `json:"volumes,omitempty"`
+	Released []block.VolumeID `json:"released,omitempty"`
+	// Common and Breaks are what the stretch does to the points before it.
+	Common *timeline.Point `json:"common,omitempty"`
+	Breaks bool            `json:"breaks,omitempty"`
+
+	// Began is the last batch that begins here, and Last the last entry.
+	Began *beginning `json:"began,omitempty"`
+	Last  *progress  `json:"last,omitempty"`
+}
+
+type beginning struct {
+	At     position `json:"at"`
+	Before Amount   `json:"before"`
+	After  Amount   `json:"after"`
+}
+
+type progress struct {
+	Sequence Sequence      `json:"sequence"`
+	Next     block.Address `json:"next,omitempty"`
+	Clock    time.Duration `json:"clock"`
+	End      position      `json:"end"`
+}
+
+// add extends the summary by an entry between two positions.
+func (s *summary) add(e *entry, at, end position) {
+	s.Last = &progress{e.Sequence, e.next, e.clock, end}
+	if !e.first {
+		return
+	}
+	s.Began = &beginning{at, e.total, e.total.plus(e.Amount)}
+	if e.breaks {
+		s.lose()
+	}
+	if e.Point != 0 {
+		s.addSpan(Span{First: e.moment(at), Last: e.moment(at)})
+	}
+	if events := e.Events; events != nil {
+		if events.Common != nil {
+			s.cut(*events.Common)
+		}
+		if events.Mark != nil {
+			s.addMarks(*events.Mark)
+		}
+		if events.Layout != nil {
+			s.addVolumes(events.Layout.Volumes)
+		}
+		s.Released = append(s.Released, events.Released...)
+	}
+}
+
+// merge extends the summary by the next one, and shares no memory that either changes.
+func (s *summary) merge(next *summary) {
+	if next.Breaks {
+		s.lose()
+	}
+	if next.Common != nil {
+		s.cut(*next.Common)
+	}
+	for _, span := range next.Spans {
+		s.addSpan(span)
+	}
+	s.addMarks(next.Marks...)
+	s.addVolumes(next.Volumes)
+	s.Released = append(s.Released, next.Released...)
+	s.Began, s.Last = cmp.Or(next.Began, s.Began), cmp.Or(next.Last, s.Last)
+}
+
+// addSpan joins spans that touch. A point comes twice if a catch-up leads back to it.
+func (s *summary) addSpan(next Span) {
+	if len(s.Spans) > 0 {
+		last := &s.Spans[len(s.Spans)-1]
+		if follows := next.First.Point - last.Last.Point; follows <= 1 && !last.Cut && last.Lost == next.Lost {
+			last.Last, last.Cut = next.Last, next.Cut
+			return
+		}
+	}
+	s.Spans = append(s.Spans, next)
+}
+
+func (s *summary) addMarks(marks ...Mark) {
+	for _, mark := range marks {
+		if len(s.Marks) == 0 || s.Marks[len(s.Marks)-1] != mark {
+			s.Marks = append(s.Marks, mark)
+		}
+	}
+}
+
+func (s *summary) addVolumes(volumes []block.Volume) {
+	for _, v := range volumes {
+		i, found := slices.BinarySearchFunc(s.Volumes, v.ID, func(v block.Volume, id block.VolumeID) int { return cmp.Compare(v.ID, id) })
+		if !found {
+			s.Volumes = slices.Insert(s.Volumes, i, v)
+		}
+		s.Volumes[i].Size = max(s.Volumes[i].Size, v.Size)
+	}
+}
+
+// lose notes that entries are missing here.
+func (s *summary) lose() {
+	s.Breaks = true
+	for i := range s.Spans {
+		s.Spans[i].Lost = true
+	}
+}
+
+// cut gives up the points after one, so that numbers stay unique and in order.
+func (s *summary) cut(common timeline.Point) {
+	if s.Common == nil || common < *s.Common {
+		s.Common = &common
+	}
+	s.Marks = slices.DeleteFunc(s.Marks, func(m Mark) bool { return m.Point > common })
+	s.Spans = slices.DeleteFunc(s.Spans, func(span Span) bool { return span.First.Point > common })
+	if last := len(s.Spans) - 1; last >= 0 && s.Spans[last].Last.Point >= common {
+		s.Spans[last].Last.Point, s.Spans[last].Cut = common, true
+	}
+}
+
+// Intact returns the spans that are not lost, which are the newest.
+func Intact(spans []Span) []Span {
+	first := len(spans) - 1
+	for first > 0 && !spans[first-1].Lost {
+		first--
+	}
+	return spans[first:]
+}
