@@ -17,6 +17,7 @@ import (
 //	step      catch-up u64, number, epoch u64, as of varint      if flagStep
 //	lineage   count, then id u64, term varint, first varint      if flagLineage
 //	layout    last ID, count, then ID, size, sector, name        if flagLayout
+//	mark      length, name                                       if flagMark
 type Head struct {
 	// Point and Stamp name the state after the batch. Parent is the stamp of
 	// the state that it must be applied to.
@@ -34,6 +35,8 @@ type Head struct {
 	// Foreign says that what Layout adds has content already, which no batch
 	// carries. Otherwise it reads as zeroes.
 	Foreign bool
+	// Mark, unless empty, is a name for Point.
+	Mark string
 }
 
 const (
@@ -41,6 +44,7 @@ const (
 	flagLineage
 	flagLayout
 	flagForeign
+	flagMark
 	flagsEnd
 )
 
@@ -82,6 +86,10 @@ func (h *Head) AppendHead(out []byte) []byte {
 	if h.Foreign {
 		out[flags] |= flagForeign
 	}
+	if h.Mark != "" {
+		out[flags] |= flagMark
+		out = codec.AppendBytes(out, []byte(h.Mark))
+	}
 	return out
 }
 
@@ -101,6 +109,12 @@ func ReadHead(r *codec.Reader) Head {
 	}
 	if flags&flagLayout != 0 {
 		h.Layout = readLayout(r)
+	}
+	if flags&flagMark != 0 {
+		h.Mark = string(r.Bytes(block.MaxNameLength))
+		if err := block.CheckName(h.Mark); err != nil {
+			r.Fail("a mark: " + err.Error())
+		}
 	}
 	return h
 }

@@ -2,6 +2,8 @@ package main
 
 import (
 	"cmp"
+	"fmt"
+	"slices"
 
 	"github.com/urfave/cli/v2"
 
@@ -32,14 +34,18 @@ var lvsCommand = &cli.Command{
 		}
 		list := volumeList{[]listedVolume{}}
 		for _, g := range status.Groups {
-			for _, v := range g.Volumes {
+			for _, v := range slices.Concat(g.Volumes, g.Snapshots) {
 				list.Volumes = append(list.Volumes, listedVolume{g.Name, v})
 			}
 		}
 		return show(c, list, func() {
-			rows := [][]string{{"VG", "LV", "SIZE", "DEVICE", "ADOPTED", "URI"}}
+			rows := [][]string{{"VG", "LV", "SIZE", "DEVICE", "ADOPTED", "ORIGIN", "URI"}}
 			for _, v := range list.Volumes {
-				rows = append(rows, []string{v.Group, v.Name, units.Size(v.SizeBytes), cmp.Or(v.Device, "-"), cmp.Or(v.Adopted, "-"), cmp.Or(v.URI, "-")})
+				origin := "-"
+				if v.Snapshot != nil {
+					origin = fmt.Sprintf("%s@%d", v.Snapshot.Origin, v.Snapshot.Point)
+				}
+				rows = append(rows, []string{v.Group, v.Name, units.Size(v.SizeBytes), cmp.Or(v.Device, "-"), cmp.Or(v.Adopted, "-"), origin, cmp.Or(v.URI, "-")})
 			}
 			printTable(c.App.Writer, "", rows)
 		})

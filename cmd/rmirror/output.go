@@ -17,6 +17,7 @@ import (
 	"github.com/vbauerster/mpb/v8/decor"
 	"golang.org/x/term"
 
+	"rmirror/internal/point"
 	"rmirror/internal/report"
 	"rmirror/internal/timeline"
 )
@@ -62,11 +63,9 @@ func printTable(out io.Writer, indent string, rows [][]string) {
 	table.Flush()
 }
 
-const timeFormat = "2006-01-02 15:04:05.000 MST"
+const timeFormat = point.TimeFormat
 
-func describePoint(at timeline.Position) string {
-	return fmt.Sprintf("point %d (%s)", at.Point, at.Stamp.Time().Format(timeFormat))
-}
+func describePoint(at timeline.Position) string { return point.Describe(at.Point, at.Stamp, nil) }
 
 func isTerminal(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }
 

@@ -11,15 +11,19 @@ var promoteCommand = &cli.Command{
 	Usage:     "make this mirror the primary",
 	ArgsUsage: "VG",
 	Description: `The group goes on from this site's newest point. An old primary that learns of it is
-fenced, and keeps whatever this site lacks.
+fenced, and keeps whatever this site lacks. With --at, all volumes are first rolled back.
 
-Example:
-  rmirror promote --force db`,
-	Flags: []cli.Flag{switchFlag("force", "although the primary has not stepped down"), jsonFlag},
+Examples:
+  rmirror promote --force db
+  rmirror promote --force --at before-upgrade db`,
+	Flags: []cli.Flag{switchFlag("force", "although the primary has not stepped down"), atFlag, jsonFlag},
 	Action: func(c *cli.Context) error {
 		name, err := groupArgument(c)
 		if err != nil {
 			return err
+		}
+		if c.IsSet("at") {
+			return promoteAt(c, name)
 		}
 		at, err := call(c, control.Promote, control.Group{Name: name, Force: c.Bool("force")})
 		if err != nil {
@@ -27,9 +31,13 @@ Example:
 		}
 		return show(c, pointResult{at.Point}, func() {
 			say(c, "This site is now the primary of %s, from %s.", name, describePoint(at))
-			if group, err := findGroup(c, name); err == nil && len(group.Mirrors) == 0 {
-				say(c, "It has no mirror; add one with vgchange --add-mirror.")
-			}
+			adviseMirror(c, name)
 		})
 	},
+}
+
+func adviseMirror(c *cli.Context, name string) {
+	if group, err := findGroup(c, name); err == nil && len(group.Mirrors) == 0 {
+		say(c, "It has no mirror; add one with vgchange --add-mirror.")
+	}
 }

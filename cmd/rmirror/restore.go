@@ -28,15 +28,16 @@ var restoreCommand = &cli.Command{
 	Name:      "restore",
 	Usage:     "write a raw image of a volume",
 	ArgsUsage: "VG/LV",
-	Description: `Writes the newest point, while batches arrive or with the daemon stopped. The file is
-sparse, and appears only once it is whole.
+	Description: `Writes the newest point or one from the history, while batches arrive or with the daemon
+stopped. The file is sparse, and appears only once it is whole.
 
 Examples:
   rmirror restore -o data.img db/data
+  rmirror restore --at "5m ago" -o before.img db/data
   rmirror restore --at diverged -o lost.img db/data`,
 	Flags: []cli.Flag{
 		&cli.StringFlag{Name: "output", Aliases: []string{"o"}, Usage: "the `FILE` or block device to write"},
-		&cli.StringFlag{Name: "at", Usage: "the `POINT`: a sequence number, or diverged", DefaultText: "the newest"},
+		atFlag,
 		switchFlag("force", "overwrite the output if it exists", "f"),
 		jsonFlag,
 	},
@@ -46,7 +47,8 @@ Examples:
 		}
 		name, nameErr := volumeArgument(c)
 		dir, dirErr := siteDir(c)
-		if err := cmp.Or(nameErr, dirErr); err != nil {
+		wanted, atErr := pointFlag(c)
+		if err := cmp.Or(nameErr, atErr, dirErr); err != nil {
 			return err
 		}
 		if err := refuseGroupFile(c.String("output")); err != nil {
@@ -60,7 +62,7 @@ Examples:
 
 		update, done := progressBar("restoring")
 		var size int64
-		restored, err := daemon.Restore(c.Context, dir, control.RestoreRequest{Name: name, At: c.String("at")}, control.Watcher{
+		restored, err := daemon.Restore(c.Context, dir, control.RestoreRequest{Name: name, At: wanted}, control.Watcher{
 			Progress: func(p report.Progress) { size = p.Total },
 			Data: func(offset int64, data []byte) error {
 				update(report.Progress{Done: offset, Total: size})

@@ -52,6 +52,7 @@ func daemonFlags(listen string) []cli.Flag {
 		&cli.StringFlag{Name: "key-file", Usage: "the `FILE` that keygen wrote"},
 		&cli.StringFlag{Name: "listen", Value: listen, Usage: "accept primaries at `ADDR`"},
 		&cli.IntFlag{Name: "threads", Value: runtime.GOMAXPROCS(0), DefaultText: "the number of CPUs", Usage: "work on `N` parts of a batch at once"},
+		windowFlag, historySizeFlag,
 	}, accessFlags()...)
 }
 
@@ -83,6 +84,8 @@ func daemonOptions(c *cli.Context) (o daemon.Options, err error) {
 	var listenErr error
 	o.Listen, listenErr = parsed(c, "listen", func(text string) (string, error) { return address.Listen(text, address.LinkPort) })
 	accessErr := readAccessFlags(c, &o)
-	o.Dir, err = siteDir(c)
+	if o.Dir, err = siteDir(c); err == nil {
+		o.History, err = historyLimits(c, o.Dir)
+	}
 	return o, cmp.Or(noArguments(c), listenErr, accessErr, err)
 }

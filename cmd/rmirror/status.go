@@ -88,6 +88,7 @@ func printGroup(c *cli.Context, g report.Group) {
 	default:
 		say(c, "  streaming from %s", g.Primary)
 	}
+	printWindow(c, g)
 	for _, point := range g.Diverged {
 		say(c, "  keeps the diverged point %d, until vgchange --drop-diverged", point)
 	}

@@ -3,6 +3,8 @@
 package cow
 
 import (
+	"errors"
+
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
 	"rmirror/internal/image"
@@ -128,7 +130,7 @@ func (l *Layer) Preserve(extents []block.Extent) error {
 func (l *Layer) copy(e block.Extent, buffer []byte) error {
 	volume, _ := l.layout.ByID(e.Start.Volume())
 	if !l.copies.Has(volume.ID) {
-		if err := l.addImage(volume); err != nil {
+		if err := addImage(l.fs, l.dir, l.copies, volume, l.index != nil); err != nil {
 			return err
 		}
 	}
@@ -149,19 +151,20 @@ func (l *Layer) copy(e block.Extent, buffer []byte) error {
 	return nil
 }
 
-func (l *Layer) addImage(volume block.Volume) error {
-	if err := l.fs.Mkdir(l.dir); err != nil {
+// addImage makes an empty image in a folder, and if durable makes its name so.
+func addImage(fsys disk.FS, dir string, images *image.Folder, volume block.Volume, durable bool) error {
+	if err := fsys.Mkdir(dir); err != nil {
 		return err
 	}
-	if err := l.copies.Open(volume.ID, disk.Create); err != nil {
+	if err := images.Open(volume.ID, disk.Create); err != nil {
 		return err
 	}
-	err := l.copies.Grow(volume)
-	if err == nil && l.index != nil {
-		err = l.fs.SyncDir(l.dir)
+	err := images.Grow(volume)
+	if err == nil && durable {
+		err = fsys.SyncDir(dir)
 	}
 	if err != nil {
-		_ = l.copies.Remove(volume.ID) // so that the next try starts again
+		_ = images.Remove(volume.ID) // so that the next try starts again
 	}
 	return err
 }
@@ -185,18 +188,17 @@ func (l *Layer) ReadBlocks(into []byte, start block.Address) error {
 	l.turn.Take()
 	defer l.turn.Done()
 	held, lacking := l.copied.Split(block.Extent{Start: start, End: start + block.Address(len(into)/block.Size)})
-	read := func(from *image.Folder, extents []block.Extent) error {
-		for _, e := range extents {
-			if err := from.ReadBlocks(into[(e.Start-start)*block.Size:][:e.Bytes()], e.Start); err != nil {
-				return err
-			}
+	return errors.Join(readExtents(l.copies, held, into, start), readExtents(l.live, lacking, into, start))
+}
+
+// readExtents reads extents into their places in a buffer for the blocks from start on.
+func readExtents(from block.Reader, extents []block.Extent, into []byte, start block.Address) error {
+	for _, e := range extents {
+		if err := from.ReadBlocks(into[(e.Start-start)*block.Size:][:e.Bytes()], e.Start); err != nil {
+			return err
 		}
-		return nil
 	}
-	if err := read(l.copies, held); err != nil {
-		return err
-	}
-	return read(l.live, lacking)
+	return nil
 }
 
 // FirstData implements block.View.

@@ -28,6 +28,15 @@ func (c catalog) Open(text string) (nbd.Export, error) {
 	if err != nil {
 		return nil, err
 	}
+	// A snapshot does not outlive the daemon, and its device must not wait for it.
+	switch snapshot, err := c.site.Snapshot(context.Background(), name); {
+	case errors.Is(err, site.ErrNoSuchVolume):
+		return nil, attach.FencedError{Cause: err}
+	case err != nil:
+		return nil, err
+	case snapshot != nil:
+		return snapshot, nil
+	}
 	v, err := c.site.Volume(context.Background(), name)
 	if errors.Is(err, site.ErrFenced) {
 		return nil, attach.FencedError{Cause: err}

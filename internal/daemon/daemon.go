@@ -16,6 +16,7 @@ import (
 	"rmirror/internal/attach"
 	"rmirror/internal/control"
 	"rmirror/internal/disk"
+	"rmirror/internal/history"
 	"rmirror/internal/keyring"
 	"rmirror/internal/metrics"
 	"rmirror/internal/nbd"
@@ -37,6 +38,7 @@ type Options struct {
 	HTTP      string
 	HTTPHosts []string
 	Threads   int
+	History   history.Limits
 	Log       *slog.Logger
 }
 
@@ -83,8 +85,10 @@ func Run(ctx context.Context, o Options) error {
 		return sockets.err
 	}
 
+	limits := site.DefaultLimits()
+	limits.Store.History = o.History
 	d.site, err = site.Open(site.Options{
-		FS: disk.OS{}, Dir: o.Dir, Keys: o.Keys, Listener: peers, Threads: o.Threads, Limits: site.DefaultLimits(), Log: o.Log,
+		FS: disk.OS{}, Dir: o.Dir, Keys: o.Keys, Listener: peers, Threads: o.Threads, Limits: limits, Log: o.Log,
 		Dial: func(ctx context.Context, address string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "tcp", address)
 		},

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -39,21 +40,27 @@ func (d *daemon) handlers() control.Handlers {
 	control.Promote.Handle(h, d.promote)
 	control.Demote.Handle(h, d.demote)
 	control.Switchover.Handle(h, d.switchover)
+	d.handleHistory(h)
 	return h
 }
 
 func (d *daemon) status(ctx context.Context, _ nothing, _ watcher) (report.Status, error) {
 	status := d.site.Status(ctx)
 	status.NBD, status.HTTP = d.nbdTCP, d.http
-	socket := strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(d.nbdSocket))
 	for _, g := range status.Groups {
 		for i, v := range g.Volumes {
 			if g.Volumes[i].Device = d.devices.Path(g.Name, v.Name); g.Role == store.Primary {
-				g.Volumes[i].URI = fmt.Sprintf("nbd+unix:///%s/%s?socket=%s", g.Name, v.Name, socket)
+				g.Volumes[i].URI = d.uri(g.Name, v.Name)
 			}
 		}
+		d.locateSnapshots(g.Name, g.Snapshots)
 	}
 	return status, nil
+}
+
+func (d *daemon) uri(group, volume string) string {
+	socket := strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(d.nbdSocket))
+	return fmt.Sprintf("nbd+unix:///%s/%s?socket=%s", group, volume, socket)
 }
 
 func (d *daemon) createGroup(ctx context.Context, r control.GroupChange, _ watcher) (nothing, error) {
@@ -158,7 +165,7 @@ func (d *daemon) switchover(ctx context.Context, r control.Group, _ watcher) (no
 
 func (d *daemon) volumesOf(ctx context.Context, group string) (names []site.Name) {
 	for _, g := range d.site.Status(ctx).Groups {
-		for _, v := range g.Volumes {
+		for _, v := range slices.Concat(g.Volumes, g.Snapshots) {
 			if g.Name == group {
 				names = append(names, site.Name{Group: group, Volume: v.Name})
 			}

@@ -17,25 +17,33 @@ import (
 // Restore passes on a volume's data at one point: from the site's daemon, or from
 // its folder if none runs. The first progress comes before any data.
 func Restore(ctx context.Context, dir string, r control.RestoreRequest, watch control.Watcher) (control.Restored, error) {
+	return runningOrNot(ctx, dir,
+		func() (control.Restored, error) { return control.Restore.Call(ctx, dir, r, watch) },
+		func() (control.Restored, error) {
+			c, err := site.OpenStoppedCopy(disk.OS{}, dir, r.Group, r.At)
+			if err != nil {
+				return control.Restored{}, err
+			}
+			return send(ctx, c, r.Volume, watch)
+		})
+}
+
+// runningOrNot asks a site's daemon, or else reads its folder while no daemon can start.
+func runningOrNot[Result any](ctx context.Context, dir string, ask, read func() (Result, error)) (result Result, err error) {
 	patience, cancel := context.WithTimeout(ctx, lockPatience)
 	defer cancel()
 	for {
 		unlock, err := lock(dir, unix.LOCK_SH)
 		if err == nil {
 			defer unlock()
-			c, err := site.OpenStoppedCopy(disk.OS{}, dir, r.Group, r.At)
-			if err != nil {
-				return control.Restored{}, err
-			}
-			return send(ctx, c, r.Volume, watch)
+			return read()
 		}
 		if !errors.Is(err, errLocked) {
-			return control.Restored{}, fmt.Errorf("opening the state folder: %w", err)
+			return result, fmt.Errorf("opening the state folder: %w", err)
 		}
 		// A daemon that holds the lock and does not answer is starting or stopping.
-		restored, err := control.Restore.Call(ctx, dir, r, watch)
-		if !errors.Is(err, control.ErrNoDaemon) || monitor.Sleep(patience, lockRetry) != nil {
-			return restored, err
+		if result, err = ask(); !errors.Is(err, control.ErrNoDaemon) || monitor.Sleep(patience, lockRetry) != nil {
+			return result, err
 		}
 	}
 }

@@ -55,6 +55,9 @@ type Group struct {
 	CatchingUp bool   `json:"catching_up,omitempty"`
 	// Diverged lists the points that demote --force has kept.
 	Diverged []timeline.Point `json:"diverged_points,omitempty"`
+	// History is nil on a site that keeps none.
+	History   *Window  `json:"history,omitempty"`
+	Snapshots []Volume `json:"snapshots,omitempty"`
 	// Store is nil for a group on the local disk.
 	Store *Store `json:"store,omitempty"`
 }
@@ -67,6 +70,8 @@ type Volume struct {
 	URI     string `json:"uri,omitempty"`
 	Device  string `json:"device,omitempty"`
 	Adopted string `json:"adopted,omitempty"`
+	// Snapshot is nil unless it is one.
+	Snapshot *Snapshot `json:"snapshot,omitempty"`
 }
 
 // State is how a mirror is doing.
@@ -141,6 +146,9 @@ func (g Group) Alarms() (alarms []string) {
 	}
 	if g.Store != nil && g.Store.Problem != "" && g.Store.Problem != g.Problem {
 		alarms = append(alarms, g.Store.Problem)
+	}
+	if g.History != nil && g.History.Damage != "" {
+		alarms = append(alarms, g.History.Damage)
 	}
 	if g.Role == store.Fenced {
 		alarms = append(alarms, "another site has been promoted, so this one takes no writes; run demote here")

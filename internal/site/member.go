@@ -184,6 +184,7 @@ func (m *member) report(ctx context.Context) report.Group {
 	for _, diverged := range g.Diverged() {
 		r.Diverged = append(r.Diverged, diverged.Point)
 	}
+	m.site.reportPast(g, &r)
 	var problem error
 	if g.primary != nil {
 		g.primary.Report(&r)

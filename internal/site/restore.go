@@ -2,20 +2,18 @@ package site
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"slices"
-	"strconv"
+	"time"
 
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
 	"rmirror/internal/monitor"
+	"rmirror/internal/point"
 	"rmirror/internal/store"
-	"rmirror/internal/timeline"
 )
 
 // Diverged is the name of the newest point that demote --force has kept.
-const Diverged = "diverged"
+const Diverged = point.Diverged
 
 // Copy is one point of a group, held still for reading.
 type Copy struct {
@@ -30,100 +28,107 @@ func (c *Copy) Close() {
 	c.release()
 }
 
-// OpenCopy opens a point of a group: the newest if at is "". A group that cannot be
-// opened for writing is still read, if it can be.
-func (s *Site) OpenCopy(ctx context.Context, name, at string) (*Copy, error) {
+// reading is a group that is open for one reader, until release.
+type reading struct {
+	*store.Store
+	release func()
+}
+
+// read opens a group for reading. One that cannot be opened for writing is still read, if it can be.
+func (s *Site) read(ctx context.Context, name string) (reading, error) {
 	m, err := s.find(name)
 	if err != nil {
-		return nil, err
+		return reading{}, err
 	}
 	g, err := m.get(ctx)
 	for err != nil && ctx.Err() == nil {
 		if m.folder.Try() {
-			return inspect(s.stores, s.folders, name, at, m.folder.Done)
+			return inspect(s.stores, s.folders, name, m.folder.Done)
 		}
 		if err = monitor.Sleep(ctx, firstReopen); err == nil {
 			g, err = m.get(ctx)
 		}
 	}
-	if err == nil && g.primary != nil {
+	if err == nil {
+		err = g.settle(ctx)
+	}
+	if err != nil {
+		return reading{}, err
+	}
+	return reading{g.Store, func() {}}, nil
+}
+
+// settle makes every write that has returned part of the newest point.
+func (g *group) settle(ctx context.Context) (err error) {
+	if g.primary != nil {
 		_, err = g.primary.Settle(ctx)
 	}
-	if err != nil {
-		return nil, err
-	}
-	snapshot, err := choosePoint(g.Store, at)
-	if err != nil {
-		return nil, err
-	}
-	return &Copy{snapshot, name, func() {}}, nil
+	return err
 }
 
-// OpenStoppedCopy is OpenCopy for a site that no daemon has open. It changes nothing.
-func OpenStoppedCopy(fsys disk.FS, dir, name, at string) (*Copy, error) {
+// readStopped is read for a site that no daemon has open. It changes nothing.
+func readStopped(fsys disk.FS, dir, name string) (reading, error) {
 	f := folders{fsys, dir}
 	if _, err := fsys.List(f.entry(name)); disk.IsMissing(err) {
-		return nil, errNoGroup(name)
+		return reading{}, errNoGroup(name)
 	} else if err != nil {
-		return nil, err
+		return reading{}, err
 	}
-	return inspect(&store.Site{FS: fsys, Limits: store.DefaultLimits()}, f, name, at, func() {})
+	return inspect(&store.Site{FS: fsys, Limits: store.DefaultLimits()}, f, name, func() {})
 }
 
-func inspect(stores *store.Site, f folders, name, at string, release func()) (c *Copy, err error) {
-	defer func() {
-		if err != nil {
-			release()
-		}
-	}()
+// inspect reads a group that is not open. It calls release if it fails.
+func inspect(stores *store.Site, f folders, name string, release func()) (reading, error) {
+	var st *store.Store
 	dir, err := f.locate(name)
-	if err != nil {
-		return nil, err
+	if err == nil {
+		st, err = store.Inspect(stores, dir)
 	}
-	st, err := store.Inspect(stores, dir)
 	if err != nil {
-		return nil, err
+		release()
+		return reading{}, err
 	}
-	snapshot, err := choosePoint(st, at)
-	if err != nil {
-		st.Close()
-		return nil, err
-	}
-	return &Copy{snapshot, name, func() { st.Close(); release() }}, nil
+	return reading{st, func() { st.Close(); release() }}, nil
 }
 
-func choosePoint(st *store.Store, at string) (*store.Snapshot, error) {
-	diverged := st.Diverged()
-	if at == Diverged {
-		if len(diverged) == 0 {
-			return nil, errors.New("this site keeps no diverged point; demote --force makes one")
-		}
-		return st.OpenDiverged(diverged[len(diverged)-1])
+// OpenCopy opens a point of a group: the newest if at is "".
+func (s *Site) OpenCopy(ctx context.Context, name, at string) (*Copy, error) {
+	r, err := s.read(ctx, name)
+	if err != nil {
+		return nil, err
 	}
-	newest, err := st.Snapshot(nil)
-	if err != nil || at == "" {
-		return newest, err
+	return r.copy(at)
+}
+
+// OpenStoppedCopy is OpenCopy for a site that no daemon has open.
+func OpenStoppedCopy(fsys disk.FS, dir, name, at string) (*Copy, error) {
+	r, err := readStopped(fsys, dir, name)
+	if err != nil {
+		return nil, err
 	}
-	number, _ := strconv.ParseUint(at, 10, 64) // 0, which is no point, for anything else
-	if newest.Position.Point == timeline.Point(number) {
-		return newest, nil
+	return r.copy(at)
+}
+
+// copy opens a point, which takes the reading over.
+func (r reading) copy(at string) (*Copy, error) {
+	var snapshot *store.Snapshot
+	spec, err := point.Parse(at, time.Now())
+	if err == nil {
+		snapshot, err = r.OpenPoint(spec)
 	}
-	defer newest.Close()
-	valid := fmt.Sprintf("the newest is %d", newest.Position.Point)
-	for _, kept := range slices.Backward(diverged) {
-		if kept.Point == timeline.Point(number) {
-			return st.OpenDiverged(kept)
-		}
-		valid += fmt.Sprintf(", and %d is diverged", kept.Point)
+	if err != nil {
+		r.release()
+		return nil, err
 	}
-	return nil, fmt.Errorf("this site has no point %.40q; %s", at, valid)
+	return &Copy{snapshot, r.Identity().Name, r.release}, nil
 }
 
 // Volume finds a volume of the point.
 func (c *Copy) Volume(name string) (block.Volume, error) {
 	v, found := c.Layout.ByName(name)
 	if !found {
-		return v, fmt.Errorf("%s has no volume named %.80q at point %d; if it is new, its first copy may not be whole yet", c.group, name, c.Position.Point)
+		return v, fmt.Errorf("%s has no volume named %.80q at %s; if it is new, its first copy may not be whole yet, and if it was removed, an earlier point has it",
+			c.group, name, point.Describe(c.Position.Point, c.Position.Stamp, nil))
 	}
 	return v, nil
 }

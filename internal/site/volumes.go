@@ -34,7 +34,7 @@ func ParseName(text string) (Name, error) {
 func findVolume(layout block.Layout, name Name) (block.Volume, error) {
 	v, found := layout.ByName(name.Volume)
 	if !found {
-		return v, fmt.Errorf("%s has no volume named %.80q; lvs lists them", name.Group, name.Volume)
+		return v, fmt.Errorf("%s has %w named %.80q; lvs lists them", name.Group, ErrNoSuchVolume, name.Volume)
 	}
 	return v, nil
 }
@@ -44,6 +44,9 @@ func (s *Site) changeVolumes(ctx context.Context, name Name, change func(*group)
 	return s.command(ctx, name.Group, func(_ *member, g *group) error {
 		if err := g.requirePrimary(); err != nil {
 			return err
+		}
+		if g.Drill(name.Volume) != nil {
+			return fmt.Errorf("%s is a snapshot", name)
 		}
 		defer g.primary.Reconfigure()
 		return change(g)
@@ -91,8 +94,11 @@ func (s *Site) GrowVolume(ctx context.Context, name Name, size int64, relative b
 	return size, err
 }
 
-// RemoveVolume removes a volume, here and on the mirrors.
+// RemoveVolume removes a snapshot, or a volume here and on the mirrors.
 func (s *Site) RemoveVolume(ctx context.Context, name Name) error {
+	if removed, err := s.removeSnapshot(ctx, name); removed || err != nil {
+		return err
+	}
 	return s.changeVolumes(ctx, name, func(g *group) error {
 		v, err := findVolume(g.Head().Layout, name)
 		if err != nil {
@@ -115,13 +121,16 @@ func (s *Site) Volume(ctx context.Context, name Name) (*volume.Volume, error) {
 	return g.primary.Volume(v.ID), nil
 }
 
-// Served lists the volumes of which this site is the primary.
+// Served lists the snapshots, and the volumes of which this site is the primary.
 func (s *Site) Served(ctx context.Context) (names []Name) {
 	for _, g := range s.Status(ctx).Groups {
 		for _, v := range g.Volumes {
 			if g.Role == store.Primary {
 				names = append(names, Name{g.Name, v.Name})
 			}
+		}
+		for _, v := range g.Snapshots {
+			names = append(names, Name{g.Name, v.Name})
 		}
 	}
 	return names

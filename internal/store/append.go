@@ -102,28 +102,5 @@ func (s *Store) RollBack() error {
 		return err
 	}
 	defer held.Close()
-
-	changed := held.layer.Changed()
-	step := timeline.Step{CatchUp: timeline.NewID()}
-	for last := false; !last; {
-		b, covered, err := Gather(held, NextToGather(changed), s.site.Limits.BatchBytes)
-		if err != nil {
-			return err
-		}
-		changed.Remove(covered...)
-		step.Number++
-		if b.Step = step; step.Number == 1 {
-			b.Layout, b.Foreign = &held.Layout, true
-		}
-		if last = changed.Empty(); last {
-			b.Point, b.Stamp, b.Lineage = held.Position.Point, held.Position.Stamp, held.Position.Lineage
-		}
-		if err := s.Append(b, nil); err != nil {
-			return err
-		}
-		if err := s.Commit(); err != nil {
-			return err
-		}
-	}
-	return nil
+	return s.catchUpFrom(held, held.layer.Changed(), held.State)
 }

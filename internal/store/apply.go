@@ -19,16 +19,19 @@ func (s *Store) applyLoop() {
 	for {
 		s.mu.Lock()
 		err := s.mu.Await(s.ctx, func() bool { return q.applied.serial < q.released.serial })
+		if err == nil {
+			err = s.gatherForHistory()
+		}
 		batches, snapshots := slices.Clone(q.between(0, q.released.serial)), slices.Clone(s.snapshots)
 		var doomed []block.VolumeID
-		if q.applyErr != nil {
+		if q.applyErr != nil && !s.past.recording {
 			doomed = s.doomed()
 		}
 		s.mu.Unlock()
 		if err != nil {
 			return
 		}
-		if err = s.apply(batches, snapshots, doomed); disk.IsFull(err) {
+		if err = s.apply(batches, doomed); disk.IsFull(err) {
 			s.mu.Update(func() { q.applyErr = fmt.Errorf("the disk is full: %w", err) })
 			for _, snapshot := range snapshots {
 				if snapshot.Reason == temporary && snapshot.err() == nil && !snapshot.layer.Changed().Empty() {
@@ -57,7 +60,16 @@ func (s *Store) doomed() (ids []block.VolumeID) {
 	return ids
 }
 
-func (s *Store) apply(batches []*Sealed, snapshots []*Snapshot, doomed []block.VolumeID) error {
+func (s *Store) apply(batches []*Sealed, doomed []block.VolumeID) error {
+	if err := s.recordHistory(batches); err != nil {
+		return err
+	}
+	// A snapshot may begin wherever the history's entries end, up to this instant.
+	s.mu.Lock()
+	snapshots := slices.Clone(s.snapshots)
+	s.past.reached = batches[len(batches)-1].after.serial
+	s.mu.Unlock()
+
 	for _, id := range doomed {
 		if err := s.images.Zero(block.Span(id, 0, block.MaxVolumeSize)); err != nil {
 			return err

@@ -82,7 +82,9 @@ func (s *Store) saveCheckpoint(applied stage) error {
 	}
 	s.files.Take()
 	defer s.files.Done()
-	return s.save(func(next *saved) { next.Checkpoint, next.Replay = applied.State, applied.end })
+	return s.save(func(next *saved) {
+		next.Checkpoint, next.Replay, next.Batches = applied.State, applied.end, s.past.sequence(applied.serial)
+	})
 }
 
 // syncImages skips an image that is removed meanwhile: only one that no batch names can be.

@@ -189,9 +189,9 @@ func (s *Store) growImage(b *batch.Batch, before, volume block.Volume, seed Seed
 	return s.images.ClearTail(before, volume.Size)
 }
 
-// needs reports whether a snapshot reads a volume. The caller holds s.mu.
+// needs reports whether a snapshot or the history reads a volume. The caller holds s.mu.
 func (s *Store) needs(id block.VolumeID) bool {
-	return slices.ContainsFunc(s.snapshots, func(snapshot *Snapshot) bool { return snapshot.has(id) && snapshot.broken == nil })
+	return slices.ContainsFunc(s.snapshots, func(snapshot *Snapshot) bool { return snapshot.has(id) && snapshot.broken == nil }) || s.pastNeeds(id)
 }
 
 // sweep lets go of the images that neither the group, nor replay, nor a snapshot

@@ -75,6 +75,9 @@ func (s *Store) load(mode disk.Mode) (err error) {
 	if err := s.openKept(mode); err != nil {
 		return err
 	}
+	if err := s.openHistory(mode); err != nil {
+		return err
+	}
 	s.journal, err = journal.Open(s.site.FS, filepath.Join(s.dir, journalName), mode, s.saved.Replay)
 	return err
 }
@@ -98,6 +101,7 @@ func (s *Store) Start(beforeCheckpoint func(State) error) error {
 		return s.Fail(err)
 	}
 	s.workers.Go(s.checkpointLoop)
+	s.workers.Go(s.historyLoop)
 	if s.queue.held {
 		s.workers.Go(s.sealLoop)
 	}

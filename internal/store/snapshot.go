@@ -9,6 +9,7 @@ import (
 
 	"rmirror/internal/block"
 	"rmirror/internal/cow"
+	"rmirror/internal/history"
 	"rmirror/internal/timeline"
 )
 
@@ -21,6 +22,9 @@ type Snapshot struct {
 	store  *Store
 	serial serial // the last batch that it sees
 	layer  *cow.Layer
+	// In a point from the history, past reads back from what the layer holds still.
+	history *history.View
+	past    *history.Past
 
 	// Guarded by the store's mu.
 	users  int
@@ -43,10 +47,7 @@ func (s *Store) Snapshot(only *block.Set) (*Snapshot, error) {
 	case released.Position.CatchingUp():
 		return s.useKept(func(k kept) bool { return k.Reason == heldPoint })
 	}
-	snapshot := &Snapshot{kept: kept{newSnapshotName(), temporary, released.State}, store: s, serial: released.serial, users: 1}
-	snapshot.layer = cow.New(s.site.FS, s.snapshotDir(snapshot.Folder), released.Layout, s.images, only)
-	s.snapshots = append(s.snapshots, snapshot)
-	return snapshot, nil
+	return s.newSnapshot(released.serial, released.State, only), nil
 }
 
 // Close ends one use of the snapshot.
@@ -59,6 +60,9 @@ func (n *Snapshot) Close() {
 		s.snapshots = slices.DeleteFunc(s.snapshots, func(other *Snapshot) bool { return other == n })
 	}
 	s.mu.Unlock()
+	if last && n.history != nil {
+		n.history.Close()
+	}
 	if last && s.Err() == nil {
 		_ = n.layer.Discard() // what is left goes when the group is next opened
 	}
@@ -75,16 +79,32 @@ func (n *Snapshot) err() error {
 	return n.broken
 }
 
+func (n *Snapshot) content() block.View {
+	if n.past != nil {
+		return n.past
+	}
+	return n.store.view(n.serial, n.layer)
+}
+
+// failure returns why what has been read of a volume may be wrong. It is asked after the
+// read, as a snapshot breaks before a block is lost.
+func (n *Snapshot) failure(id block.VolumeID, read error) error {
+	err := cmp.Or(n.err(), n.store.unreadable[id])
+	if n.past != nil {
+		err = cmp.Or(err, n.store.Err(), n.store.past.missing[id])
+	}
+	return cmp.Or(err, read)
+}
+
 // ReadBlocks implements block.Reader.
 func (n *Snapshot) ReadBlocks(into []byte, start block.Address) error {
-	err := n.store.view(n.serial, n.layer).ReadBlocks(into, start)
-	return cmp.Or(n.err(), n.store.unreadable[start.Volume()], err) // checked last: it breaks before a block is lost
+	return n.failure(start.Volume(), n.content().ReadBlocks(into, start))
 }
 
 // FirstData implements block.View.
 func (n *Snapshot) FirstData(e block.Extent) (block.Address, error) {
-	first, err := n.store.view(n.serial, n.layer).FirstData(e)
-	return first, cmp.Or(n.err(), n.store.unreadable[e.Start.Volume()], err)
+	first, err := n.content().FirstData(e)
+	return first, n.failure(e.Start.Volume(), err)
 }
 
 // preserve copies aside what the batches are about to overwrite.

@@ -7,6 +7,7 @@ import (
 
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
+	"rmirror/internal/history"
 	"rmirror/internal/image"
 	"rmirror/internal/journal"
 	"rmirror/internal/settings"
@@ -75,6 +76,8 @@ type saved struct {
 	Replay     journal.Position                  `json:"replay"`
 	Adopted    map[block.VolumeID]image.Adoption `json:"adopted,omitempty"`
 	Kept       []kept                            `json:"kept,omitempty"`
+	// Batches counts those that this site has applied, up to the checkpoint.
+	Batches history.Sequence `json:"batches,omitempty"`
 }
 
 func stateFile(fsys disk.FS, dir string) disk.StateFile[saved] {

@@ -23,6 +23,7 @@ import (
 	"rmirror/batch"
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
+	"rmirror/internal/history"
 	"rmirror/internal/image"
 	"rmirror/internal/journal"
 	"rmirror/internal/monitor"
@@ -42,6 +43,8 @@ type Limits struct {
 	GroupMemory, SiteMemory int64
 	// CheckpointEvery is how long applied batches stay in a journal with room to spare.
 	CheckpointEvery time.Duration
+	// History bounds what a mirror keeps of its earlier points.
+	History history.Limits
 }
 
 // DefaultLimits returns the limits of a daemon.
@@ -57,7 +60,8 @@ type Site struct {
 	FS     disk.FS
 	Limits Limits
 
-	memory atomic.Int64
+	memory  atomic.Int64
+	history history.Cache
 }
 
 // serial counts the batches since the store was opened. Points do not, since the
@@ -106,6 +110,7 @@ type Store struct {
 	// unreadable has the volumes that only snapshots need, and that could not be opened.
 	// It does not change once the store is open.
 	unreadable map[block.VolumeID]error
+	past       past
 
 	ctx     context.Context
 	end     context.CancelCauseFunc
@@ -207,6 +212,7 @@ func (s *Store) Close() {
 	for _, snapshot := range snapshots {
 		snapshot.layer.Close()
 	}
+	s.closeHistory()
 	s.images.Close()
 	if s.journal != nil {
 		s.journal.Close()

@@ -41,7 +41,7 @@ var mutants = []mutant{
 	{"Drop the held point only after the catch-up", "internal/store/checkpoint.go", "if !applied.Position.CatchingUp() {", "if true {"},
 	{"Copy a block aside before overwriting it", "internal/store/apply.go", "snapshot.Reason == temporary && snapshot.serial < b.after.serial", "false"},
 	{"Sync the copies before their index", "internal/cow/cow.go", "l.copies.Sync(l.copies.IDs()...)", skipped},
-	{"Sync the folder of a new copy", "internal/cow/cow.go", "err = l.fs.SyncDir(l.dir)", ""},
+	{"Sync the folder of a new copy", "internal/cow/cow.go", "err = fsys.SyncDir(dir)", ""},
 	{"Save the index before overwriting", "internal/store/snapshot.go", "return n.layer.Commit()", "return nil"},
 	{"Sync a kept point's folder before trusting its index", "internal/cow/cow.go", "return l.index.base.Settle()", "return nil"},
 	{"Roll back before a promotion", "internal/site/roles.go", "g.RollBack()", skipped},

@@ -1,0 +1,158 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"rmirror/internal/block"
+	"rmirror/internal/disk"
+	"rmirror/internal/history"
+)
+
+const historyName = "history"
+
+// past is the store's side of its history. The applier records what each batch overwrites,
+// and syncs that before it touches the images.
+//
+// A primary records only while its history reaches back to when it was a mirror. Those
+// points are rebuilt from the present images, so they need every later change.
+type past struct {
+	log *history.Log
+	// start is the sequence number of serial 0.
+	start history.Sequence
+	// missing has the removed volumes whose images could not be opened. Neither changes once the store is open.
+	missing map[block.VolumeID]error
+
+	recorded serial // owned by the applier
+
+	// Guarded by the store's mu.
+	recording bool
+	// reached is the last batch that the applier may have begun to write.
+	reached serial
+	drills  []*Drill
+}
+
+func (p *past) sequence(of serial) history.Sequence { return p.start + history.Sequence(of) }
+
+// openHistory opens the log, and the images of the volumes that only its points have.
+func (s *Store) openHistory(mode disk.Mode) (err error) {
+	p := &s.past
+	p.start, p.missing = s.saved.Batches, map[block.VolumeID]error{}
+	if p.log, err = history.Open(s.site.FS, filepath.Join(s.dir, historyName), mode, s.site.Limits.History, &s.site.history); err != nil {
+		return err
+	}
+	if mode != disk.ReadOnly && s.site.Limits.History.Window == 0 {
+		return p.log.Clear()
+	}
+	volumes, released := p.log.Volumes()
+	for _, volume := range volumes {
+		if _, adopted := s.saved.Adopted[volume.ID]; adopted && !s.images.Has(volume.ID) {
+			continue
+		}
+		switch err := s.openImage(volume, mode); {
+		case err == nil, disk.IsMissing(err) && slices.Contains(released, volume.ID):
+		case disk.IsMissing(err), errors.Is(err, disk.ErrDamaged):
+			p.missing[volume.ID] = err
+		default:
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Store) closeHistory() {
+	s.mu.Lock()
+	drills := s.past.drills
+	s.mu.Unlock()
+	for _, drill := range drills {
+		drill.Close()
+	}
+	if s.past.log != nil {
+		s.past.log.Close()
+	}
+}
+
+// pastNeeds reports whether a recorded point reads a removed volume's image. The caller holds s.mu.
+func (s *Store) pastNeeds(id block.VolumeID) bool {
+	volumes, _ := s.past.log.Volumes()
+	_, adopted := s.saved.Adopted[id]
+	_, needed := block.Layout{Volumes: volumes}.ByID(id)
+	return needed && !adopted
+}
+
+// historyLoop prunes the history, and writes its index.
+func (s *Store) historyLoop() {
+	for s.Err() == nil {
+		pruned, err := s.past.log.Upkeep(s.ctx)
+		if pruned && err == nil {
+			s.files.Take()
+			err = s.sweep()
+			s.files.Done()
+		}
+		if s.failUnlessFull(err) != nil {
+			_ = s.pause() // the loop sees the end
+		}
+	}
+}
+
+// gatherForHistory lets small batches add up, so that one sync of the log serves many.
+// Nobody waits for the applier until memory is short. The caller holds s.mu.
+func (s *Store) gatherForHistory() error {
+	const longest = 25 * time.Millisecond
+	q := &s.queue
+	if !s.past.recording {
+		return nil
+	}
+	return s.mu.AwaitFor(s.ctx, longest, func() bool {
+		return q.hurry || len(q.pending) >= maxPending/4 || q.memory >= s.site.Limits.GroupMemory/8 || !q.hasRoom()
+	})
+}
+
+// recordHistory makes durable what the oldest pending batches are about to overwrite.
+func (s *Store) recordHistory(batches []*Sealed) error {
+	p, config := &s.past, s.Config()
+	recording := s.site.Limits.History.Window > 0 && (config.Role != Primary || p.log.ReachesBefore(config.First))
+	s.mu.Lock()
+	before := s.queue.applied.State
+	p.recording = recording
+	s.mu.Unlock()
+	if !recording {
+		return p.log.Clear()
+	}
+	err := s.recordAll(before, batches)
+	if disk.IsFull(err) && config.Role == Primary { // its writers come first
+		if err := p.log.Shed(); err != nil {
+			return err
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("writing the history: %w", err)
+	}
+	return nil
+}
+
+func (s *Store) recordAll(before State, batches []*Sealed) error {
+	p := &s.past
+	for _, b := range batches {
+		// A replayed batch may be in the images already, unless the log ends just before it.
+		sequence, last := p.sequence(b.after.serial), p.log.Last()
+		known := !b.Replayed || last != 0 && sequence == last+1
+		if b.after.serial > p.recorded && known && before.Position.Point > 0 {
+			s.mu.Lock()
+			head := s.describe(before, b)
+			s.mu.Unlock()
+			err := p.log.Record(&history.Change{
+				Head: head, Batch: b.Batch, Written: b.Written, Zeroed: b.Zeroed,
+				Before: s.view(b.after.serial-1, s.images), Layout: before.Layout,
+			})
+			if err != nil {
+				return err
+			}
+		}
+		p.recorded, before = max(p.recorded, b.after.serial), b.State()
+	}
+	return p.log.Sync()
+}
