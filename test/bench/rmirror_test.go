@@ -34,10 +34,10 @@ func (a arrival) String() string { return string(a) }
 
 // startRmirror starts two sites. Unless the link is frozen, it returns with the
 // content on the mirror.
-func startRmirror(t testing.TB, first content, how arrival, shape *rig.Shape, settings string) *system {
+func startRmirror(t testing.TB, first content, how arrival, shape *rig.Shape, settings string, mirrorFlags ...string) *system {
 	t.Helper()
 	key, scratch := rig.NewKey(t), rig.TempDir(t)
-	primary, mirror := rig.StartSite(t, key), rig.StartSite(t, key)
+	primary, mirror := rig.StartSite(t, key), rig.StartSite(t, key, mirrorFlags...)
 	s := &system{
 		uri: primary.URI(volumeName), primary: primary, mirror: mirror, folders: []string{primary.Dir, mirror.Dir, scratch},
 		// This is the wait command, without the time that starting a process takes.
