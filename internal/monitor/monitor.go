@@ -4,6 +4,7 @@ package monitor
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 )
@@ -12,11 +13,25 @@ import (
 // across I/O. The zero value is ready for use.
 type Monitor struct {
 	sync.Mutex
-	changed sync.Cond
+	waiters []*waiter
 }
 
-// Notify makes waiters test their conditions again. The caller holds the monitor.
-func (m *Monitor) Notify() { m.changed.Broadcast() }
+type waiter struct {
+	ready func() bool
+	woken chan struct{}
+}
+
+// Notify wakes the waiters whose conditions hold. It tests them itself, as waking a
+// goroutine costs far more. The caller holds the monitor.
+func (m *Monitor) Notify() {
+	m.waiters = slices.DeleteFunc(m.waiters, func(w *waiter) bool {
+		ready := w.ready()
+		if ready {
+			close(w.woken)
+		}
+		return ready
+	})
+}
 
 // Update runs change under the monitor, and notifies the waiters.
 func (m *Monitor) Update(change func()) {
@@ -27,27 +42,32 @@ func (m *Monitor) Update(change func()) {
 }
 
 // Await returns once ready is true, or with the cause of ctx's end. The caller
-// holds the monitor, which is released meanwhile.
+// holds the monitor, which is released meanwhile. Any holder may call ready.
 func (m *Monitor) Await(ctx context.Context, ready func() bool) error {
-	if ready() {
-		return nil
-	}
-	if m.changed.L == nil {
-		m.changed.L = &m.Mutex
-	}
-	defer m.NotifyAtEnd(ctx)()
 	for !ready() {
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
-		m.changed.Wait()
+		w := &waiter{ready, make(chan struct{})}
+		m.waiters = append(m.waiters, w)
+		m.Unlock()
+		select {
+		case <-w.woken:
+			m.Lock()
+		case <-ctx.Done():
+			m.Lock()
+			m.waiters = slices.DeleteFunc(m.waiters, func(other *waiter) bool { return other == w })
+		}
 	}
 	return nil
 }
 
 // AwaitFor is Await with a time limit, whose passing is no error.
 func (m *Monitor) AwaitFor(ctx context.Context, limit time.Duration, ready func() bool) error {
-	expired := limit <= 0
+	if limit <= 0 || ready() {
+		return nil
+	}
+	expired := false
 	timer := time.AfterFunc(limit, func() { m.Update(func() { expired = true }) })
 	defer timer.Stop()
 	return m.Await(ctx, func() bool { return expired || ready() })
