@@ -4,24 +4,44 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 
+	"rmirror/batch"
 	"rmirror/internal/monitor"
+	"rmirror/internal/report"
+	"rmirror/internal/settings"
 	"rmirror/internal/store"
-	"rmirror/internal/timeline"
 	"rmirror/internal/wire"
 )
 
 // Replica is an open group in the mirror's role. One link at a time feeds it. It is
 // safe for concurrent use, and ends with its store.
 type Replica struct {
-	store   *store.Store
-	threads int
-	seed    store.Seeder
+	Options
+	store *store.Store
 
 	mu      monitor.Monitor
 	holder  *holder
 	problem error
+}
+
+// Options is what a replica needs beside its store.
+type Options struct {
+	Threads int
+	Seed    store.Seeder
+	Stages  *Stages
+	// Relay is nil unless the site has mirrors of its own.
+	Relay Relay
+}
+
+// Relay forwards the batches that a replica commits.
+type Relay interface {
+	// Offer gives it the encoding of a batch that is about to be appended.
+	Offer(head *batch.Head, encoded []byte)
+	// Follow says that the store's configuration has changed.
+	Follow()
+	// Tree describes its mirrors. Shape changes when an earlier description has become untrue.
+	Tree() []report.Mirror
+	Shape() uint64
 }
 
 // holder is whoever may append to the store: a link, or a command.
@@ -31,9 +51,7 @@ type holder struct {
 }
 
 // NewReplica returns the replica of a started store.
-func NewReplica(st *store.Store, threads int, seed store.Seeder) *Replica {
-	return &Replica{store: st, threads: threads, seed: seed}
-}
+func NewReplica(st *store.Store, o Options) *Replica { return &Replica{Options: o, store: st} }
 
 var errDisplaced = errors.New("another link or a command has taken over the group")
 
@@ -106,11 +124,19 @@ func (r *Replica) Receive(link Link) error {
 	if err := r.admit(link.Hello); err != nil {
 		return err
 	}
-	welcome := wire.Welcome{State: r.store.Head(), Surrendered: r.store.Surrendered()}
-	if err := wire.Send(link.conn, wire.KindWelcome, welcome); err != nil {
+	if link.Hello.Ack() != settings.AckLocal {
+		if err := r.Stages.begin(&link, r.store.Head().Position); err != nil {
+			return err
+		}
+		defer r.Stages.end(&link)
+	} else if !link.Hello.Relayed() {
+		r.Stages.Forget(link.Hello.Group.Name)
+	}
+	tree := newTreeReporter(r.Relay, link.conn)
+	if err := link.Welcome(wire.Welcome{State: r.store.Head(), Surrendered: r.store.Surrendered(), Tree: tree.told}); err != nil {
 		return err
 	}
-	return newSession(ctx, r, link).run()
+	return newSession(ctx, r, &link, tree).run()
 }
 
 func (r *Replica) screen(hello wire.Hello) error {
@@ -119,40 +145,7 @@ func (r *Replica) screen(hello wire.Hello) error {
 	if r.holder == nil || r.holder.link == nil {
 		return nil
 	}
-	present := r.holder.link.Hello
-	if present.Site == hello.Site && present.Address != hello.Address {
-		return fmt.Errorf("it is the same site as the mirror at %s; remove one of the two", present.Address)
-	}
-	if present.Site == hello.Site || hello.Term() > present.Term() {
-		return nil
-	}
-	return Judge(hello, r.store)
-}
-
-// Judge returns the refusal that a primary's hello deserves from a site, or nil.
-func Judge(hello wire.Hello, st *store.Store) error {
-	return judge(hello, st.Config(), st.Head().Position, st.Surrendered())
-}
-
-// judge is the rule that no site's own writes are overwritten, and that a primary
-// learns of its successor.
-func judge(hello wire.Hello, config store.Config, at timeline.Position, surrendered bool) error {
-	own, command := !hello.Position.Includes(at), "demote"
-	if own {
-		command = "demote --force"
-	}
-	switch {
-	case hello.Term() < config.Term:
-		return &wire.Refusal{Cause: wire.Superseded, Reason: "another site has been promoted", Term: config.Term, Position: at}
-	case config.Role == store.Primary:
-		return wire.Refuse(wire.Diverged, "it is a primary too; run demote --force on the site that is to give way")
-	case config.Role == store.Fenced:
-		return wire.Refuse(wire.Diverged, "it is a fenced primary; run %s there", command)
-	case own && !surrendered:
-		return wire.Refuse(wire.Diverged, "it has writes after point %d that this site lacks; run %s there",
-			timeline.Common(hello.Position, at), command)
-	}
-	return nil
+	return screen(hello, r.holder.link.Hello, r.store)
 }
 
 // admit remembers a primary's term before it takes any of its batches, and even if
@@ -160,11 +153,26 @@ func judge(hello wire.Hello, config store.Config, at timeline.Position, surrende
 func (r *Replica) admit(hello wire.Hello) error {
 	refusal := Judge(hello, r.store)
 	c := r.store.Config()
-	if hello.Term() > c.Term || refusal == nil && (c.Settings != hello.Settings || c.Vacancy != nil) {
-		err := r.store.Configure(func(c *store.Config) { c.Term, c.Settings, c.Vacancy = hello.Term(), hello.Settings, nil })
+	if hello.Term() > c.Term || refusal == nil && (!hello.KeptIn(c) || c.Vacancy != nil) {
+		err := r.configure(func(c *store.Config) {
+			if c.Term, c.Vacancy = hello.Term(), nil; refusal == nil {
+				hello.Keep(c)
+			}
+		})
 		if err != nil {
 			return err
 		}
 	}
+	if refusal == nil && !hello.Position.Includes(r.store.Head().Position) {
+		refusal = r.store.KeepDiverged()
+	}
 	return cmp.Or(refusal, r.store.Stalled())
+}
+
+func (r *Replica) configure(change func(*store.Config)) error {
+	err := r.store.Configure(change)
+	if err == nil && r.Relay != nil {
+		r.Relay.Follow()
+	}
+	return err
 }

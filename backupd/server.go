@@ -39,8 +39,10 @@ type Link struct {
 	From  net.Addr
 }
 
-// Welcome answers a hello that asks for no feed.
-func (l Link) Welcome() error { return wire.Send(l.conn, wire.KindWelcome, wire.Welcome{}) }
+// Welcome accepts the hello.
+func (l Link) Welcome(welcome wire.Welcome) error {
+	return wire.Send(l.conn, wire.KindWelcome, welcome)
+}
 
 type server struct {
 	keys      *keyring.Ring
@@ -116,7 +118,30 @@ func awaitHello(conn *transport.Conn) (wire.Hello, error) {
 	if err != nil {
 		return hello, err
 	}
-	return hello, errors.Join(block.CheckName(hello.Group.Name), hello.Settings.Check())
+	return hello, errors.Join(block.CheckName(hello.Group.Name), hello.Check())
+}
+
+var bodyPool = sync.Pool{New: func() any { return new([]byte) }}
+
+// receiveEach handles a link's messages until one fails. A body is valid only during the call.
+func receiveEach(conn *transport.Conn, handle func(transport.Message) error) error {
+	for {
+		var body *[]byte
+		message, err := conn.Receive(transport.MaxMessage, func(int) []byte {
+			body = bodyPool.Get().(*[]byte)
+			return *body
+		})
+		if err == nil {
+			err = handle(message)
+		}
+		if err != nil {
+			return err
+		}
+		if body != nil {
+			*body = message.Body
+			bodyPool.Put(body)
+		}
+	}
 }
 
 func refuse(conn *transport.Conn, err error) {

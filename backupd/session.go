@@ -1,6 +1,7 @@
 package backupd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,11 +27,15 @@ import (
 //	receive   decrypt, decompress, rebuild and check a batch, and log it
 //	commit    sync all that is logged, and reply
 //
-// They overlap if the pipeline's mode says so. The store's applier then updates the
+// They overlap if the pipeline's mode says so. With --ack memory the first replies too,
+// and the second waits for a stage to gather. The store's applier then updates the
 // images. A question is answered beside them, one at a time.
 type session struct {
 	*Replica
+	link    *Link
 	conn    *transport.Conn
+	ack     settings.Ack
+	tree    *treeReporter
 	ctx     context.Context
 	end     context.CancelCauseFunc
 	workers sync.WaitGroup
@@ -44,11 +49,12 @@ type session struct {
 	progress monitor.Monitor
 	logged   wire.Ack  // for the batches that are logged and not yet being synced
 	arrived  time.Time // of the first byte of the newest of them
+	due      bool      // they are not to wait for more
 	busy     bool      // a commit is under way
 }
 
-func newSession(ctx context.Context, r *Replica, link Link) *session {
-	s := &session{Replica: r, conn: link.conn, answering: monitor.NewTurn()}
+func newSession(ctx context.Context, r *Replica, link *Link, tree *treeReporter) *session {
+	s := &session{Replica: r, link: link, conn: link.conn, ack: link.Hello.Ack(), tree: tree, answering: monitor.NewTurn()}
 	s.ctx, s.end = context.WithCancelCause(ctx)
 	s.tune(link.Hello.Settings.Pipeline)
 	return s
@@ -56,7 +62,7 @@ func newSession(ctx context.Context, r *Replica, link Link) *session {
 
 func (s *session) tune(mode pipeline.Mode) {
 	s.mode = mode
-	s.conn.Tune(mode.Workers(s.threads), 0)
+	s.conn.Tune(mode.Workers(s.Threads), 0)
 }
 
 // run returns why the link must end. If the receiver found that out itself, the link
@@ -67,8 +73,13 @@ func (s *session) run() error {
 		time.AfterFunc(lingerTimeout/10, s.conn.Close)
 	})
 	s.workers.Go(func() { s.end(s.commitLoop()) })
-	err := s.receiveLoop()
+	if s.Relay != nil {
+		s.workers.Go(func() { s.end(s.tree.run(s.ctx)) })
+	}
+	err := receiveEach(s.conn, s.handle)
 	s.progress.Lock()
+	s.due = true
+	s.progress.Notify()
 	_ = s.progress.AwaitFor(s.ctx, lingerTimeout, s.idle)
 	s.progress.Unlock()
 
@@ -84,40 +95,22 @@ func (s *session) run() error {
 
 func (s *session) idle() bool { return s.logged.Batches == 0 && !s.busy }
 
-var bodyPool = sync.Pool{New: func() any { return new([]byte) }}
-
-func (s *session) receiveLoop() error {
-	for s.ctx.Err() == nil {
-		var body *[]byte
-		message, err := s.conn.Receive(transport.MaxMessage, func(int) []byte {
-			body = bodyPool.Get().(*[]byte)
-			return *body
-		})
-		if err == nil {
-			err = s.handle(message)
-		}
-		if err != nil {
-			return err
-		}
-		if body != nil {
-			*body = message.Body
-			bodyPool.Put(body)
-		}
-	}
-	return context.Cause(s.ctx)
-}
-
 func (s *session) handle(message transport.Message) error {
+	if err := context.Cause(s.ctx); err != nil {
+		return err
+	}
 	switch message.Kind {
 	case wire.KindBatch:
 		return s.receiveBatch(message)
-	case wire.KindSettings:
-		next, err := wire.Parse[settings.Settings](message.Body)
-		if err = errors.Join(err, next.Check()); err != nil {
+	case wire.KindStable:
+		return s.Stages.settle(s.link, message.Body)
+	case wire.KindBriefing:
+		next, err := wire.Parse[wire.Briefing](message.Body)
+		if err = cmp.Or(err, next.Check(), Misplaced(next, s.store.Config())); err != nil {
 			return err
 		}
-		s.tune(next.Pipeline)
-		return s.store.Configure(func(c *store.Config) { c.Settings = next })
+		s.tune(next.Settings.Pipeline)
+		return s.configure(next.Keep)
 	case wire.KindPin:
 		pin, err := wire.Parse[wire.Pin](message.Body)
 		if err != nil {
@@ -134,19 +127,24 @@ func (s *session) handle(message transport.Message) error {
 
 func (s *session) receiveBatch(message transport.Message) error {
 	arrived := time.Now().Add(-message.Took)
-	err := s.log(message.Body)
+	head, err := s.log(message.Body)
 	if disk.IsFull(err) && s.store.Stalled() == nil {
 		err = fmt.Errorf("the disk is full: %w", err)
+	}
+	streamed := head.Step == timeline.Step{}
+	if err == nil && streamed {
+		err = s.holdInMemory(message.Body)
 	}
 	if s.mu.Update(func() { s.problem = err }); err != nil {
 		return err
 	}
+	staged := streamed && s.ack == settings.AckMemory && !s.store.StageIsFull()
 	s.progress.Update(func() {
 		s.logged.Batches++
 		s.logged.Receiving += message.Took
-		s.arrived = arrived
+		s.arrived, s.due = arrived, s.due || !staged
 	})
-	if !s.mode.Overlaps() {
+	if !s.mode.Overlaps() && !staged {
 		if err := s.progress.When(s.ctx, s.idle); err != nil {
 			return err
 		}
@@ -156,39 +154,68 @@ func (s *session) receiveBatch(message transport.Message) error {
 
 // log rebuilds a whole batch against the state before it, and journals the result.
 // A delta is never journaled: replayed over a half-applied batch, it would corrupt it.
-func (s *session) log(encoded []byte) error {
+func (s *session) log(encoded []byte) (batch.Head, error) {
 	outline, _, err := batch.ReadOutline(encoded)
 	if err != nil {
-		return err
+		return outline.Head, err
 	}
 	if err := store.CheckOrder(&outline.Head, s.store.Head().Position); err != nil {
-		return wire.Refuse(wire.Diverged, "%v; if this is the site to give way, run demote --force there", err)
+		return outline.Head, wire.Refuse(wire.Diverged, "%v; if this is the site to give way, run demote --force there", err)
 	}
 	var before block.Reader
 	if outline.Step == (timeline.Step{}) {
 		before = s.store.Newest()
 	}
-	b, err := batch.Decode(encoded, before, s.mode.Workers(s.threads))
+	b, err := batch.Decode(encoded, before, s.mode.Workers(s.Threads))
 	if mismatch, wrong := errors.AsType[*batch.MismatchError](err); wrong {
 		refusal := wire.Refuse(wire.Mismatch, "batch %d was rebuilt from blocks that have changed on the mirror's disk", outline.Point)
 		refusal.Suspects = codec.AppendExtents(nil, mismatch.Sources)
-		return refusal
+		return outline.Head, refusal
+	}
+	if err != nil {
+		return outline.Head, err
+	}
+	if s.Relay != nil && before != nil {
+		s.Relay.Offer(&outline.Head, encoded)
+	}
+	return outline.Head, s.store.Append(b, s.Seed)
+}
+
+// holdInMemory puts the batch that was just logged into the stage, if flushes wait for
+// this site. With --ack disk they do not depend on it, so it may find no room.
+func (s *session) holdInMemory(encoded []byte) error {
+	if s.ack == settings.AckLocal {
+		return nil
+	}
+	at := s.store.Head().Position
+	err := s.Stages.hold(s.link, at, encoded)
+	if s.ack == settings.AckDisk {
+		return nil
 	}
 	if err != nil {
 		return err
 	}
-	return s.store.Append(b, s.seed)
+	return s.conn.Send(wire.KindHeld, wire.AppendHeld(nil, at.Point))
 }
 
 func (s *session) commitLoop() error {
 	for {
 		s.progress.Lock()
 		err := s.progress.Await(s.ctx, func() bool { return s.logged.Batches > 0 })
+		if err == nil && !s.due {
+			err = s.progress.AwaitFor(s.ctx, s.store.Config().Settings.StageTime(), func() bool { return s.due })
+		}
 		ack, start := s.logged, s.arrived
-		s.logged, s.busy = wire.Ack{}, true
+		if !s.due { // the wait for more is no part of a batch's time
+			start = time.Now()
+		}
+		s.logged, s.busy, s.due = wire.Ack{}, true, false
 		s.progress.Unlock()
 		if err == nil {
 			err = s.store.Commit()
+		}
+		if err == nil {
+			err = s.tree.sendIfReshaped()
 		}
 		if err != nil {
 			return err

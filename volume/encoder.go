@@ -13,7 +13,7 @@ import (
 	"rmirror/pipeline"
 )
 
-// encoder is the primary's first stage: it assembles and compresses each durable
+// encoder is the primary's first stage: it assembles and compresses each sealed
 // batch, while the images still hold the state before it, and publishes it. The
 // feeds are the second stage. Both report their times to the controller, which sets
 // the store's pace.
@@ -47,7 +47,7 @@ func (e *encoder) retune(s settings.Settings) {
 		e.settings = s
 		e.controller.Tune(s.Tuning())
 	})
-	e.warmer.Enable(len(e.group.mirrors()) > 0 && (s.Delta == settings.DeltaAuto || s.Delta == settings.DeltaDeep))
+	e.warmer.Enable(len(e.group.feeds.All()) > 0 && (s.Delta == settings.DeltaAuto || s.Delta == settings.DeltaDeep))
 }
 
 // adapt runs change under mu, and passes on the pace that results.
@@ -68,11 +68,11 @@ func (e *encoder) adapt(change func()) {
 func (e *encoder) run() error {
 	st := e.group.store
 	for {
-		sealed, err := st.NextDurable(st.Context())
+		sealed, err := st.NextToRelease(st.Context())
 		if err != nil {
 			return err
 		}
-		links := e.links()
+		links := e.group.feeds.Links()
 		if sealed.Foreign {
 			e.warmer.Add(sealed.Layout.Growth(sealed.Before))
 		}
@@ -109,20 +109,11 @@ func (e *encoder) run() error {
 // awaitSent makes one stage of the two. Writers must not wait for the link, so it
 // waits only for mirrors that have kept up, and not while memory is short.
 func (e *encoder) awaitSent(sealed *store.Sealed, limit time.Duration) {
-	for _, f := range e.group.mirrors() {
+	for _, f := range e.group.feeds.All() {
 		if !e.group.store.Waiting().Crowded {
 			f.AwaitSent(sealed.Point, limit)
 		}
 	}
-}
-
-// links sums up the mirrors for the choice of effort.
-func (e *encoder) links() (links effort.Links) {
-	for _, f := range e.group.mirrors() {
-		flow := f.Flow()
-		links.Add(flow.State == report.Streaming, flow.State == report.CatchingUp, flow.Link)
-	}
-	return links
 }
 
 func (e *encoder) encode(into []byte, sealed *store.Sealed, links effort.Links) ([]byte, error) {
@@ -162,7 +153,7 @@ func (e *encoder) measure(into []byte, b *batch.Batch, chosen effort.Effort, opt
 
 // EncodeStep implements feed.Primary.
 func (e *encoder) EncodeStep(into []byte, step *batch.Batch) ([]byte, error) {
-	links := e.links()
+	links := e.group.feeds.Links()
 	e.mu.Lock()
 	s, chosen := e.settings, e.chooser.ForCatchUp(e.settings, links)
 	e.mu.Unlock()

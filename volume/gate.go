@@ -81,9 +81,10 @@ func (g *gate) rates() (requests, bytes float64) {
 		requests = float64(s.MaxIOPS)
 	}
 	if s.WhenBehind == settings.Throttle {
-		for _, f := range g.group.mirrors() {
-			flow := f.Flow()
-			bytes = min(bytes, throttledRate(flow, flow.Lag(), s.RPO))
+		for _, f := range g.group.feeds.All() {
+			if flow := f.Flow(); !flow.MemoryOnly {
+				bytes = min(bytes, throttledRate(flow, flow.Lag(), s.RPO))
+			}
 		}
 	}
 	return requests, bytes

@@ -8,13 +8,9 @@ package volume
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"log/slog"
-	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"rmirror/internal/backlog"
 	"rmirror/internal/block"
@@ -32,33 +28,44 @@ import (
 type Group struct {
 	store   *store.Store
 	backlog *backlog.Backlog
-	source  feed.Source
+	feeds   *feed.Set
 	encoder *encoder
 	gate    *gate
+	quorum  *quorum
 	workers sync.WaitGroup
 
-	written   atomic.Int64
-	flushes   meter.Timer
-	verifying monitor.Turn
-	log       *slog.Logger
+	written atomic.Int64
+	flushes meter.Timer
+	log     *slog.Logger
 
 	mu      sync.Mutex
-	feeds   []*feed.Feed // replaced, never changed
 	volumes map[block.VolumeID]*Volume
 }
 
+// Site is what the primaries of one site share.
+type Site struct {
+	Links  *feed.Site
+	Spools *backlog.Site
+	Coders *effort.Site
+}
+
 // Open starts a primary on a store that is not started. On failure, the store has ended.
-func Open(st *store.Store, links *feed.Site, spools *backlog.Site, coders *effort.Site, log *slog.Logger) (*Group, error) {
-	queue, err := backlog.Open(spools, st, log)
+// It fails with ErrStageMissing if flushed writes may be lost, unless acceptLoss is set.
+func Open(ctx context.Context, st *store.Store, site Site, acceptLoss bool, log *slog.Logger) (*Group, error) {
+	queue, err := backlog.Open(site.Spools, st, log)
 	if err != nil {
 		return nil, st.Fail(err)
 	}
-	g := &Group{store: st, backlog: queue, log: log, verifying: monitor.NewTurn(), volumes: map[block.VolumeID]*Volume{}}
-	g.encoder, g.gate = newEncoder(g, coders, links.Threads), newGate(g)
-	g.source = feed.Source{Site: links, Store: st, Backlog: queue, Primary: primary{g.encoder}, Log: log}
+	g := &Group{store: st, backlog: queue, log: log, quorum: newQuorum(st, log), volumes: map[block.VolumeID]*Volume{}}
+	g.encoder, g.gate = newEncoder(g, site.Coders, site.Links.Threads), newGate(g)
+	g.feeds = feed.NewSet(feed.Source{Site: site.Links, Store: st, Backlog: queue, Primary: primary{g.encoder, g.quorum}, Log: log})
 
 	g.workers.Go(func() { _ = st.Fail(g.encoder.run()) })
 	if err = st.Start(queue.Secure); err == nil {
+		err = g.recoverStage(ctx, site.Links, acceptLoss)
+	}
+	if err == nil {
+		st.BeginSealing()
 		err = st.BeginTerm()
 	}
 	if err == nil {
@@ -71,38 +78,25 @@ func Open(st *store.Store, links *feed.Site, spools *backlog.Site, coders *effor
 	}
 	g.Reconfigure()
 	g.workers.Go(g.encoder.warmer.Run)
+	g.workers.Go(g.quorum.run)
 	return g, nil
 }
 
+// Retire prepares for an orderly stop, after which the next start needs no peer.
+func (g *Group) Retire() { g.quorum.retire() }
+
 // Close waits for the group to stop, once its store has ended.
 func (g *Group) Close() {
-	for _, f := range g.mirrors() {
-		f.Stop()
-	}
+	g.feeds.Stop()
 	g.workers.Wait()
 	g.backlog.Close()
 }
 
-func (g *Group) mirrors() []*feed.Feed {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return g.feeds
-}
-
 // Reconfigure follows a change of the store's settings, mirrors or volumes.
 func (g *Group) Reconfigure() {
-	config, old := g.store.Config(), g.mirrors()
-	var feeds []*feed.Feed
-	for _, address := range config.Mirrors {
-		if i := slices.IndexFunc(old, func(f *feed.Feed) bool { return f.Address() == address }); i >= 0 {
-			feeds = append(feeds, old[i])
-			old[i].Retune()
-		} else {
-			feeds = append(feeds, feed.Start(g.source, address))
-		}
-	}
+	config := g.store.Config()
+	g.feeds.Follow()
 	g.mu.Lock()
-	g.feeds = feeds
 	for id, volume := range g.volumes {
 		if _, exists := g.store.Head().Layout.ByID(id); !exists {
 			volume.end()
@@ -110,14 +104,9 @@ func (g *Group) Reconfigure() {
 		}
 	}
 	g.mu.Unlock()
-	for _, f := range old {
-		if !slices.Contains(feeds, f) {
-			f.Stop()
-			g.backlog.Forget(f.Address())
-		}
-	}
 	g.encoder.retune(config.Settings)
 	g.gate.retune(config.Settings)
+	g.quorum.retune()
 }
 
 // Settle returns a point that holds every write that has returned, once it can be sent.
@@ -131,8 +120,6 @@ func (g *Group) Settle(ctx context.Context) (timeline.Point, error) {
 	return sealed.Point, g.store.AwaitReleased(ctx, sealed.Point)
 }
 
-var errNoMirrors = errors.New("the group has no mirror; add one with vgchange --add-mirror")
-
 // Wait returns once mirrors durably hold every write that has returned: those at the
 // addresses, or if there are none, all.
 func (g *Group) Wait(ctx context.Context, addresses ...string) (timeline.Point, error) {
@@ -142,69 +129,17 @@ func (g *Group) Wait(ctx context.Context, addresses ...string) (timeline.Point, 
 	if err != nil {
 		return 0, err
 	}
-	// Mirrors may come and go meanwhile, and the answer is about those that there are at the end.
-	var awaited []*feed.Feed
-	for feeds := g.mirrors(); !slices.Equal(feeds, awaited); awaited, feeds = feeds, g.mirrors() {
-		for _, f := range feeds {
-			if len(addresses) > 0 && !slices.Contains(addresses, f.Address()) {
-				continue
-			}
-			if err := f.Await(ctx, point); err != nil {
-				m := f.Report()
-				return 0, fmt.Errorf("%w: the mirror at %s is %s, at point %d of %d", err, m.Address, m.Describe(), m.Point, point)
-			}
-		}
-	}
-	if len(awaited) == 0 {
-		return 0, errNoMirrors
-	}
-	return point, nil
+	return point, g.feeds.Await(ctx, point, addresses...)
 }
 
-// AwaitStreaming waits for one mirror's catch-up to end, and fails if it is away.
-func (g *Group) AwaitStreaming(ctx context.Context, address string) error {
-	for _, f := range g.mirrors() {
-		if f.Address() == address {
-			return f.AwaitStreaming(ctx)
-		}
-	}
-	return errNoMirrors
-}
-
-// Verify compares the group with each mirror in turn, while writes go on.
-func (g *Group) Verify(ctx context.Context, repair bool, progress func(report.Progress)) (results []report.Verification, err error) {
-	ctx, done := monitor.Either(ctx, g.store.Context())
-	defer done()
-	if len(g.mirrors()) == 0 {
-		return nil, errNoMirrors
-	}
-	for !g.verifying.Try() {
-		if err := monitor.Sleep(ctx, 100*time.Millisecond); err != nil {
-			return nil, err
-		}
-	}
-	defer g.verifying.Done()
-	if _, err := g.Settle(ctx); err != nil {
-		return nil, err
-	}
-	for _, f := range g.mirrors() {
-		if result, failure := f.Verify(ctx, repair, progress); failure != nil {
-			err = errors.Join(err, failure)
-		} else {
-			results = append(results, result)
-		}
-	}
-	return results, err
-}
+// Feeds returns the feeds of the group's mirrors.
+func (g *Group) Feeds() *feed.Set { return g.feeds }
 
 // Report adds what only a primary knows.
 func (g *Group) Report(into *report.Group) {
-	into.WrittenBytes = g.written.Load()
+	into.WrittenBytes, into.Mirrors, into.Quorum = g.written.Load(), g.feeds.Report(), g.quorum.report()
 	into.FlushTime, into.EncodeTime = g.flushes.Read(), g.encoder.timer.Read()
 	g.encoder.report(into)
-	for _, f := range g.mirrors() {
-		into.Mirrors = append(into.Mirrors, f.Report())
-	}
 }
 
 // Fence stops all writes for good, as there is a newer primary.
@@ -220,7 +155,10 @@ func (g *Group) Fence(term timeline.Term, successor timeline.Position) error {
 }
 
 // primary is the group as its feeds see it.
-type primary struct{ *encoder }
+type primary struct {
+	*encoder
+	*quorum
+}
 
 func (p primary) Superseded(term timeline.Term, successor timeline.Position) {
 	if err := p.group.Fence(term, successor); err != nil {

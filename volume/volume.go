@@ -76,10 +76,11 @@ func dataBytes(changes []block.Change) (total int64) {
 	return total
 }
 
-// Flush makes every change that has returned, to any volume of the group, survive power loss.
+// Flush makes every change that has returned, to any volume of the group, survive power
+// loss, and whatever else --ack names.
 func (v *Volume) Flush() error {
 	defer v.group.flushes.Since(time.Now())
-	return v.group.store.Flush()
+	return v.group.quorum.flush(v.ctx)
 }
 
 // Allocated returns the parts of a range that may hold data.

@@ -8,12 +8,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"rmirror/internal/control"
 	"rmirror/internal/daemon"
 	"rmirror/internal/history"
 	"rmirror/internal/point"
-	"rmirror/internal/report"
-	"rmirror/internal/timeline"
 	"rmirror/internal/units"
 )
 
@@ -53,27 +50,4 @@ func historyLimits(c *cli.Context, dir string) (history.Limits, error) {
 		return size, err
 	})
 	return history.Limits{Window: window, Bytes: cmp.Or(size, daemon.DefaultHistoryBytes(dir))}, cmp.Or(windowErr, sizeErr)
-}
-
-type rewindResult struct {
-	Point        timeline.Point `json:"point"`
-	RolledBackTo report.Moment  `json:"rolled_back_to"`
-	Previous     report.Moment  `json:"previous"`
-}
-
-// promoteAt is promote with --at.
-func promoteAt(c *cli.Context, group string) error {
-	at, err := pointFlag(c)
-	if err != nil {
-		return err
-	}
-	r, err := call(c, control.PromoteAt, control.RewindRequest{Group: group, At: at, Force: c.Bool("force")})
-	if err != nil {
-		return err
-	}
-	return show(c, rewindResult{r.Point, r.To, r.From}, func() {
-		say(c, "Rolled %s back to %s. This site is now its primary, and goes on from there as point %d.", group, describeMoment(r.To), r.Point)
-		say(c, "What it held before stays in its history as %s.", describeMoment(r.From))
-		adviseMirror(c, group)
-	})
 }

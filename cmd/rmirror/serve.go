@@ -8,6 +8,7 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
+	"slices"
 
 	"github.com/urfave/cli/v2"
 
@@ -53,7 +54,7 @@ func daemonFlags(listen string) []cli.Flag {
 		&cli.StringFlag{Name: "listen", Value: listen, Usage: "accept primaries at `ADDR`"},
 		&cli.IntFlag{Name: "threads", Value: runtime.GOMAXPROCS(0), DefaultText: "the number of CPUs", Usage: "work on `N` parts of a batch at once"},
 		windowFlag, historySizeFlag,
-	}, accessFlags()...)
+	}, slices.Concat(accessFlags(), memoryFlags())...)
 }
 
 func serve(c *cli.Context) error {
@@ -68,7 +69,7 @@ func serve(c *cli.Context) error {
 		return err
 	}
 	if os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetMemoryLimit(memoryLimit)
+		debug.SetMemoryLimit(heapLimit(o))
 	}
 	return daemon.Run(c.Context, o)
 }
@@ -83,9 +84,9 @@ func daemonOptions(c *cli.Context) (o daemon.Options, err error) {
 	}
 	var listenErr error
 	o.Listen, listenErr = parsed(c, "listen", func(text string) (string, error) { return address.Listen(text, address.LinkPort) })
-	accessErr := readAccessFlags(c, &o)
+	accessErr, memoryErr := readAccessFlags(c, &o), readMemoryFlags(c, &o)
 	if o.Dir, err = siteDir(c); err == nil {
 		o.History, err = historyLimits(c, o.Dir)
 	}
-	return o, cmp.Or(noArguments(c), listenErr, accessErr, err)
+	return o, cmp.Or(noArguments(c), listenErr, accessErr, memoryErr, err)
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -70,6 +71,8 @@ func showStatus(c *cli.Context) error {
 
 func printGroup(c *cli.Context, g report.Group) {
 	switch {
+	case g.MemoryOnly:
+		say(c, "%s: memory-only peer at point %d, holding %s", g.Name, g.Point, units.Size(g.HeldBytes))
 	case g.Point > 0:
 		say(c, "%s: %s at point %d (%s)", g.Name, g.Role, g.Point, g.PointTime.Local().Format(timeFormat))
 	case g.Problem == "":
@@ -89,6 +92,7 @@ func printGroup(c *cli.Context, g report.Group) {
 		say(c, "  streaming from %s", g.Primary)
 	}
 	printWindow(c, g)
+	printMirrors(c, g.Mirrors)
 	for _, point := range g.Diverged {
 		say(c, "  keeps the diverged point %d, until vgchange --drop-diverged", point)
 	}
@@ -100,14 +104,29 @@ func printGroup(c *cli.Context, g report.Group) {
 func printPrimary(c *cli.Context, g report.Group) {
 	say(c, "  %s written, %s saved, effort %s, interval %s, RPO %v", units.Size(g.WrittenBytes), units.Size(g.SavedBytes),
 		g.Effort, units.Seconds(g.IntervalMillis/1000), g.Settings.RPO)
+	if q := g.Quorum; q != nil {
+		say(c, "  flushes wait for peers' %s, quorum %s: %d in step, %d required", g.Settings.Ack, g.Settings.Quorum, q.Present, q.Required)
+	}
 	if len(g.Mirrors) == 0 {
 		say(c, "  it has no mirror; add one with vgchange --add-mirror")
-		return
 	}
-	rows := [][]string{{"MIRROR", "POINT", "LAG", "PENDING", "SENT", "STATE"}}
-	for _, m := range g.Mirrors {
-		rows = append(rows, []string{m.Address, fmt.Sprint(m.Point), units.Seconds(m.LagSeconds),
-			units.Size(m.PendingBytes), units.Size(m.SentBytes), m.Describe() + m.DescribeCatchUp()})
+}
+
+func printMirrors(c *cli.Context, tree []report.Mirror) {
+	if len(tree) > 0 {
+		printTable(c.App.Writer, "  ", appendMirrors([][]string{{"MIRROR", "POINT", "LAG", "PENDING", "SENT", "STATE"}}, "", tree))
 	}
-	printTable(c.App.Writer, "  ", rows)
+}
+
+// appendMirrors indents each mirror under its relay.
+func appendMirrors(rows [][]string, indent string, tree []report.Mirror) [][]string {
+	for _, m := range tree {
+		state := m.Describe() + m.DescribeCatchUp()
+		if m.MemoryOnly {
+			state += ", memory-only"
+		}
+		rows = append(rows, []string{indent + m.Address, fmt.Sprint(m.Point), units.Seconds(m.LagSeconds), units.Size(m.PendingBytes), units.Size(m.SentBytes), state})
+		rows = appendMirrors(rows, cmp.Or(strings.Replace(indent, "->", "  ->", 1), "-> "), m.Mirrors)
+	}
+	return rows
 }

@@ -13,7 +13,8 @@ var vgchangeCommand = &cli.Command{
 	Name:      "vgchange",
 	Usage:     "change a group's mirrors or settings while it is in use",
 	ArgsUsage: "VG",
-	Description: `A mirror that is removed keeps its copy.
+	Description: `A mirror that is removed keeps its copy. On a mirror, --add-mirror relays the group
+onward, so that the primary sends it only once.
 
 Examples:
   rmirror vgchange --rpo 5s --bwlimit 100Mbit db
@@ -21,7 +22,8 @@ Examples:
 	Flags: append([]cli.Flag{
 		&cli.StringSliceFlag{Name: "add-mirror", Usage: "also mirror to the site at `ADDR`"},
 		&cli.StringSliceFlag{Name: "remove-mirror", Usage: "stop mirroring to the site at `ADDR`"},
-		switchFlag("drop-diverged", "delete the points that demote --force has kept on this site"),
+		switchFlag("drop-diverged", "delete the points that this site has kept as diverged"),
+		switchFlag("accept-loss", "serve without the flushed writes that a primary cannot get back from its peers"),
 	}, settingFlags()...),
 	Action: func(c *cli.Context) error {
 		name, nameErr := groupArgument(c)
@@ -37,7 +39,10 @@ Examples:
 		if err := checkChanges(c, name, changes); err != nil {
 			return err
 		}
-		change := control.GroupChange{Name: name, AddMirrors: add, RemoveMirrors: remove, Settings: changes, DropDiverged: c.Bool("drop-diverged")}
+		change := control.GroupChange{
+			Name: name, AddMirrors: add, RemoveMirrors: remove, Settings: changes,
+			DropDiverged: c.Bool("drop-diverged"), AcceptLoss: c.Bool("accept-loss"),
+		}
 		if _, err := call(c, control.ChangeGroup, change); err != nil {
 			return err
 		}

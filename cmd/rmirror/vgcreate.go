@@ -28,6 +28,9 @@ Example:
 		if err := cmp.Or(settingErr, nameErr, mirrorErr, pathErr, usageError(tuning.Check())); err != nil {
 			return err
 		}
+		if err := tuning.CheckPeers(len(mirrors), 0); err != nil {
+			return usageError(err)
+		}
 		if _, err := call(c, control.CreateGroup, control.GroupChange{Name: name, Path: path, AddMirrors: mirrors, Settings: changes}); err != nil {
 			return err
 		}

@@ -1,4 +1,4 @@
-// Package backlog is a primary's remote queue: for each mirror, what it lacks.
+// Package backlog is the remote queue of a primary or a relay: for each mirror, what it lacks.
 //
 // A mirror that streams lacks a run of batches. Those are kept once for all mirrors,
 // in memory and then in the spool. When the spool is full, the mirror furthest behind
@@ -9,7 +9,9 @@
 package backlog
 
 import (
+	"cmp"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -42,6 +44,16 @@ func (s *Site) note(set *block.Set, zeroed, written []block.Extent) {
 	set.Coarsen(s.SetMemory)
 }
 
+// owner tells a backlog from one that the site kept in another role.
+type owner struct {
+	// Term is a primary's, and Relay a relay's.
+	Term  timeline.Term `json:"term,omitempty"`
+	Relay timeline.ID   `json:"relay,omitempty"`
+}
+
+// feeds reports whether the batch that led to a position is the owner's to send.
+func (o owner) feeds(after timeline.Position) bool { return o.Relay != 0 || after.Term() == o.Term }
+
 // Backlog is one group's backlog. It is safe for concurrent use.
 //
 // Turns are taken in the order saving, publishing; then mu, and then the store's own.
@@ -50,7 +62,7 @@ type Backlog struct {
 	store   *store.Store
 	log     *slog.Logger
 	dir     string
-	term    timeline.Term
+	owner   owner
 	janitor sync.WaitGroup
 
 	saving monitor.Turn
@@ -89,11 +101,14 @@ func (b *Backlog) Cursor(address string) *Cursor {
 	return b.cursors[address]
 }
 
-// Forget drops a mirror's cursor.
-func (b *Backlog) Forget(address string) {
+// KeepOnly drops the cursors of all but some mirrors.
+func (b *Backlog) KeepOnly(mirrors []string) {
 	b.mu.Update(func() {
-		b.cursors[address].forgotten = true
-		delete(b.cursors, address)
+		for address, c := range b.cursors {
+			if c.forgotten = !slices.Contains(mirrors, address); c.forgotten {
+				delete(b.cursors, address)
+			}
+		}
 		b.trim()
 	})
 }
@@ -116,7 +131,7 @@ func (b *Backlog) trim() {
 	b.spool.trim(floor)
 }
 
-// Publish adds the store's next durable batch to the backlog, and releases it.
+// Publish adds the store's next batch to the backlog, and releases it.
 // It calls encode only if some mirror can stream the batch.
 func (b *Backlog) Publish(sealed *store.Sealed, encode func(into []byte) ([]byte, error)) error {
 	b.publishing.Take()
@@ -124,7 +139,7 @@ func (b *Backlog) Publish(sealed *store.Sealed, encode func(into []byte) ([]byte
 
 	b.mu.Lock()
 	// Replay also brings batches from before the promotion, and ones that were saved.
-	known := sealed.State().Position.Term() != b.term || sealed.Point <= b.last
+	known := !b.owner.feeds(sealed.State().Position) || sealed.Point <= b.last
 	floor, wanted := b.floor()
 	b.mu.Unlock()
 	if known {
@@ -157,6 +172,36 @@ func (b *Backlog) Publish(sealed *store.Sealed, encode func(into []byte) ([]byte
 		return b.spool.memory > b.site.Memory*3/4 || b.site.used.Load() > b.site.Memory || len(b.spool.entries) > maxEntries
 	})
 	return nil
+}
+
+// Restart begins anew at a point that no published batch led to, as after a relay's own
+// catch-up, and releases the step that led there. No link may be using a cursor.
+func (b *Backlog) Restart(step *store.Sealed) {
+	b.publishing.Take()
+	defer b.publishing.Done()
+	b.mu.Update(func() {
+		for _, c := range b.cursors {
+			since, _ := c.lacks()
+			c.acked, c.tracked = 0, &tracking{unknown: true, since: cmp.Or(since, time.Now())}
+		}
+		b.trim()
+		b.last = step.State().Position.Point
+		b.through = b.last
+		b.store.Release(step)
+	})
+}
+
+// Everywhere returns the newest point that no mirror lacks which could use a batch.
+func (b *Backlog) Everywhere() timeline.Point {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	point := b.last
+	for _, c := range b.cursors {
+		if !c.memoryOnly && (c.tracked == nil || c.acked > 0) {
+			point = min(point, c.acked)
+		}
+	}
+	return point
 }
 
 // overflow stops keeping batches for the mirrors that need those after a point or

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"rmirror/internal/block"
+	"rmirror/internal/settings"
 	"rmirror/internal/store"
 	"rmirror/internal/timeline"
 )
@@ -22,6 +23,9 @@ type Cursor struct {
 	tracked   *tracking // nil while it streams
 	damage    string
 	forgotten bool
+	// memoryOnly says that the peer has no volumes to keep up to date.
+	memoryOnly bool
+	relays     bool
 }
 
 // keepsAfter returns the point after which the mirror needs the batches, if it does.
@@ -35,6 +39,10 @@ func (c *Cursor) keepsAfter() (timeline.Point, bool) {
 func (c *Cursor) stopKeeping() {
 	if c.tracked != nil {
 		c.tracked.spooling = false
+		return
+	}
+	if c.memoryOnly {
+		c.leave()
 		return
 	}
 	spool := &c.backlog.spool
@@ -71,7 +79,8 @@ func (c *Cursor) track(sealed *store.Sealed) {
 //	at a point that this primary lacks                 a comparison, if it has surrendered that point
 //	at the cut of the tracked catch-up                 the set
 //	at or past the point from which it is tracked      the set, unless steps were acknowledged since
-//	at a point that the spool reaches                  the batches after it
+//	at a point that the spool reaches                  the batches after it, or with --ack memory their
+//	                                                   blocks, if those are much less
 //	anywhere else                                      a comparison
 func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeline.Step, catchUp bool) {
 	b := c.backlog
@@ -79,7 +88,7 @@ func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeli
 	defer b.mu.Unlock()
 	defer b.mu.Notify()
 	defer b.trim()
-	head := b.store.Head().Position
+	head := b.store.LastReleased().Position
 	forked := !head.Includes(mirror) || surrendered && !head.SamePoint(mirror)
 	atPoint := !forked && !mirror.CatchingUp()
 
@@ -94,8 +103,10 @@ func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeli
 		t.abandonRound()
 		c.acked = mirror.Point
 	case atPoint && mirror.Point <= b.last && int(b.last-mirror.Point) <= len(b.spool.entries):
-		c.acked, c.tracked = mirror.Point, nil
-		return last, false
+		if c.acked, c.tracked = mirror.Point, nil; !c.betterMerged() {
+			return last, false
+		}
+		c.stopKeeping()
 	default:
 		if c.acked = 0; !forked {
 			c.acked = mirror.Point
@@ -107,6 +118,22 @@ func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeli
 	}
 	c.tracked.begin()
 	return c.tracked.step, true
+}
+
+// betterMerged reports whether a mirror has missed stages that rewrite the same blocks.
+// With --ack memory each flush is a batch, so they often do. The caller holds mu.
+func (c *Cursor) betterMerged() bool {
+	b := c.backlog
+	missed := b.spool.after(c.acked)
+	if b.store.Config().Settings.Ack != settings.AckMemory || len(missed) <= store.MaxUnsynced {
+		return false
+	}
+	var encoded int64
+	for _, e := range missed {
+		encoded += e.encodedBytes()
+	}
+	changed, err := b.spool.changedAfter(c.acked)
+	return err == nil && changed.Bytes() < encoded/2
 }
 
 // Next waits for the batch after a point. The caller releases it.
@@ -146,7 +173,9 @@ func (c *Cursor) await(ctx context.Context, after timeline.Point) (entry, error)
 // Acked records that the mirror durably holds a batch from Next.
 func (c *Cursor) Acked(point timeline.Point) {
 	c.backlog.mu.Update(func() {
-		c.acked = point
+		if c.tracked == nil || !c.memoryOnly {
+			c.acked = point
+		}
 		c.backlog.trim()
 	})
 }
@@ -171,6 +200,12 @@ func (c *Cursor) NoteDamage(damage string) {
 	b.mu.Update(func() { c.damage, b.unsaved = damage, b.unsaved || damage != c.damage })
 }
 
+// NoteRelays records whether the mirror has mirrors of its own.
+func (c *Cursor) NoteRelays(relays bool) {
+	b := c.backlog
+	b.mu.Update(func() { c.relays, b.unsaved = relays, b.unsaved || relays != c.relays })
+}
+
 // Progress says how far behind a mirror is, but for the batches that are not published.
 type Progress struct {
 	Point timeline.Point
@@ -179,6 +214,7 @@ type Progress struct {
 	Bytes int64
 	// Tracked says that it needs a catch-up, and Comparing that Bytes is not yet all of it.
 	Tracked, Comparing bool
+	MemoryOnly, Relays bool
 	Damage             string
 }
 
@@ -186,24 +222,31 @@ type Progress struct {
 func (c *Cursor) Progress() Progress {
 	c.backlog.mu.Lock()
 	defer c.backlog.mu.Unlock()
-	p := Progress{Point: c.acked, Damage: c.damage}
+	p := Progress{Point: c.acked, Damage: c.damage, MemoryOnly: c.memoryOnly, Relays: c.relays}
+	p.Since, p.Bytes = c.lacks()
 	if t := c.tracked; t != nil {
-		p.Since, p.Bytes = t.since, t.changed.Bytes()+t.round.Bytes()
 		p.Tracked, p.Comparing = true, t.unknown || len(t.unsurveyed) > 0
-	} else {
-		p.Since, p.Bytes = c.backlog.spool.lacking(c.acked)
 	}
 	return p
 }
 
-// Await waits until the mirror holds a point, or is no longer a mirror. One that
+func (c *Cursor) lacks() (since time.Time, bytes int64) {
+	if t := c.tracked; t != nil {
+		return t.since, t.changed.Bytes() + t.round.Bytes()
+	}
+	return c.backlog.spool.lacking(c.acked)
+}
+
+// Await waits until the mirror holds a point, or is no longer a mirror with a disk. One that
 // needs a catch-up must reach a new cut, as the point that it holds may be damaged.
 func (c *Cursor) Await(ctx context.Context, point timeline.Point) error {
 	b := c.backlog
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	tracked := c.tracked
-	return b.mu.Await(ctx, func() bool { return c.forgotten || c.acked >= point && (tracked == nil || c.tracked != tracked) })
+	return b.mu.Await(ctx, func() bool {
+		return c.forgotten || c.memoryOnly || c.acked >= point && (tracked == nil || c.tracked != tracked)
+	})
 }
 
 // AtLastPoint runs hold with a snapshot of the newest published point, before another

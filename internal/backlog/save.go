@@ -29,7 +29,7 @@ const (
 )
 
 type saved struct {
-	Term timeline.Term `json:"term"`
+	owner
 	// Through is the point at which the segments end.
 	Through  timeline.Point         `json:"through"`
 	Segments []savedSegment         `json:"segments,omitempty"`
@@ -42,9 +42,11 @@ type savedSegment struct {
 }
 
 type savedCursor struct {
-	Acked   timeline.Point `json:"acked"`
-	Damage  string         `json:"damage,omitempty"`
-	Tracked *savedTracking `json:"tracked,omitempty"`
+	Acked      timeline.Point `json:"acked"`
+	Damage     string         `json:"damage,omitempty"`
+	Tracked    *savedTracking `json:"tracked,omitempty"`
+	MemoryOnly bool           `json:"memory_only,omitempty"`
+	Relays     bool           `json:"relays,omitempty"`
 }
 
 type savedTracking struct {
@@ -67,14 +69,17 @@ func CheckVersion(fsys disk.FS, group string) error {
 	return nil // Open deals with all else
 }
 
-// Open opens the backlog of a primary whose store is not started yet. Whatever of
+// Open opens the backlog of a group whose store is not started yet. Whatever of
 // it is lost or damaged is logged, and made up for by comparing the two sites.
 func Open(site *Site, st *store.Store, log *slog.Logger) (*Backlog, error) {
 	config, checkpoint := st.Config(), st.Head().Position
 	b := &Backlog{
-		site: site, store: st, log: log, dir: filepath.Join(st.Dir(), Folder), term: config.Term,
+		site: site, store: st, log: log, dir: filepath.Join(st.Dir(), Folder), owner: owner{Term: config.Term},
 		saving: monitor.NewTurn(), publishing: monitor.NewTurn(),
 		spool: spool{site: site}, cursors: map[string]*Cursor{}, last: config.First - 1,
+	}
+	if config.Relay != 0 {
+		b.owner = owner{Relay: config.Relay}
 	}
 	b.file = disk.StateFile[saved]{FS: site.FS, Path: filepath.Join(b.dir, stateName), Version: Version}
 	if err := disk.MakeDir(site.FS, b.dir); err != nil {
@@ -87,9 +92,11 @@ func Open(site *Site, st *store.Store, log *slog.Logger) (*Backlog, error) {
 	if err != nil && !disk.IsMissing(err) && !errors.Is(err, disk.ErrDamaged) {
 		return nil, err
 	}
-	switch checkpointed := checkpoint.Term() == b.term; {
-	case err == nil && content.Term == b.term && (!checkpointed || content.Through >= checkpoint.Point):
+	switch checkpointed := b.owner.feeds(checkpoint); {
+	case err == nil && content.owner == b.owner && (!checkpointed || content.Through >= checkpoint.Point):
 		b.restore(content, config.Mirrors)
+	case config.Relay != 0: // it has only now begun, or was in a catch-up of its own
+		b.last = checkpoint.Point
 	case checkpointed:
 		log.Warn("the backlog is lost; mirrors that are behind will be compared", "error", err)
 		b.last = checkpoint.Point
@@ -118,8 +125,10 @@ func (b *Backlog) restore(content saved, mirrors []string) {
 		if !found {
 			continue
 		}
-		c := &Cursor{backlog: b, acked: cursor.Acked, damage: cursor.Damage}
-		if t := cursor.Tracked; t != nil {
+		c := &Cursor{backlog: b, acked: cursor.Acked, damage: cursor.Damage, memoryOnly: cursor.MemoryOnly, relays: cursor.Relays}
+		if c.memoryOnly {
+			c.leave()
+		} else if t := cursor.Tracked; t != nil {
 			c.tracked = &tracking{unknown: t.Unknown, unsurveyed: t.Unsurveyed, step: t.Step, cut: t.Cut, since: timeline.Past(t.Since)}
 			c.tracked.unknown = c.tracked.changed.UnmarshalBinary(t.Changed) != nil || t.Unknown
 			c.tracked.changed.Coarse = t.Coarse
@@ -158,7 +167,7 @@ func (b *Backlog) openSegments(segments []savedSegment) error {
 func (b *Backlog) removeStrays(content saved) {
 	names, _ := b.site.FS.List(b.dir)
 	for _, name := range names {
-		named := func(s savedSegment) bool { return s.Name == name && content.Term == b.term }
+		named := func(s savedSegment) bool { return s.Name == name && content.owner == b.owner }
 		if filepath.Ext(name) == ".spool" && !slices.ContainsFunc(content.Segments, named) {
 			_ = b.site.FS.Remove(filepath.Join(b.dir, name)) // the next start tries again
 		}
@@ -184,15 +193,15 @@ func (b *Backlog) saveLoop() {
 
 // Secure makes the backlog durable up to a state, so that the journal may drop it.
 func (b *Backlog) Secure(upTo store.State) error {
-	if upTo.Position.Term() != b.term {
+	if !b.owner.feeds(upTo.Position) {
 		return nil
 	}
 	b.saving.Take()
 	defer b.saving.Done()
 	b.publishing.Take()
 	b.spill(func(oldest entry) bool { return oldest.point <= upTo.Position.Point })
+	b.mu.Update(func() { b.through = min(max(b.through, upTo.Position.Point), b.last) })
 	b.publishing.Done()
-	b.mu.Update(func() { b.through = max(b.through, upTo.Position.Point) })
 	return b.saveInTurn()
 }
 
@@ -215,6 +224,9 @@ func (b *Backlog) saveInTurn() error {
 	retired := b.spool.retired
 	b.spool.retired, b.unsaved = nil, false
 	b.mu.Unlock()
+	if err == nil { // a cursor must not name a point that power loss could take back
+		_, err = b.store.CommitReleased()
+	}
 	if err == nil {
 		err = b.file.Save(content)
 	}
@@ -253,7 +265,7 @@ func (b *Backlog) syncSegments() error {
 
 // content describes the backlog as of b.through. Sets may name later changes too.
 func (b *Backlog) content() (saved, error) {
-	content := saved{Term: b.term, Through: b.through, Cursors: map[string]savedCursor{}}
+	content := saved{owner: b.owner, Through: b.through, Cursors: map[string]savedCursor{}}
 	for _, e := range b.spool.upTo(b.through) {
 		if last := len(content.Segments) - 1; last < 0 || content.Segments[last].Name != e.segment.name {
 			content.Segments = append(content.Segments, savedSegment{Name: e.segment.name})
@@ -261,7 +273,7 @@ func (b *Backlog) content() (saved, error) {
 		content.Segments[len(content.Segments)-1].Length = e.end
 	}
 	for address, c := range b.cursors {
-		cursor := savedCursor{Acked: c.acked, Damage: c.damage}
+		cursor := savedCursor{Acked: c.acked, Damage: c.damage, MemoryOnly: c.memoryOnly, Relays: c.relays}
 		if t := c.tracked; t != nil {
 			lacking := t.changed.Clone()
 			lacking.Merge(&t.round)

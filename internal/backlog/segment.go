@@ -52,6 +52,13 @@ type entry struct {
 	offset, end int64
 }
 
+func (e entry) encodedBytes() int64 {
+	if e.segment == nil {
+		return int64(len(e.encoded.Bytes))
+	}
+	return e.end - e.offset - recordSize
+}
+
 func createSegment(fsys disk.FS, dir string) (*segment, error) {
 	name := fmt.Sprintf("%016x.spool", uint64(timeline.NewID()))
 	s := &segment{name: name, path: filepath.Join(dir, name), length: int64(len(segmentMagic))}
@@ -82,7 +89,7 @@ func (s *segment) write(e entry) (batch.Outline, error) {
 
 // read appends an entry's batch to an empty buffer.
 func (s *segment) read(into []byte, e entry) ([]byte, error) {
-	header, size := make([]byte, recordSize), int(e.end-e.offset-recordSize)
+	header, size := make([]byte, recordSize), int(e.encodedBytes())
 	encoded := slices.Grow(into, size)[:size]
 	if err := cmp.Or(disk.ReadPadded(s.file, header, e.offset), disk.ReadPadded(s.file, encoded, e.offset+recordSize)); err != nil {
 		return nil, err

@@ -108,7 +108,7 @@ func (c *Cursor) NextRound(layout block.Layout, cutBytes int64) (round Round, er
 	defer b.publishing.Done()
 	c.update(func(t *tracking) {
 		t.round, t.changed = t.changed, block.Set{}
-		if round.Blocks = t.round.Clone(); t.round.Bytes() > cutBytes || !b.store.ReleasedLayout().Equal(layout) {
+		if round.Blocks = t.round.Clone(); t.round.Bytes() > cutBytes || !b.store.LastReleased().Layout.Equal(layout) {
 			return
 		}
 		if round.Cut, err = b.store.Snapshot(t.round.Clone()); err == nil {

@@ -30,7 +30,7 @@ var (
 	Wait         = Command[Group, timeline.Point]{"wait"}
 	Verify       = Command[Group, Verified]{"verify"}
 	Restore      = Command[RestoreRequest, Restored]{"restore"}
-	Promote      = Command[Group, timeline.Position]{"promote"}
+	Promote      = Command[Promotion, site.Promoted]{"promote"}
 	Demote       = Command[Group, bool]{"demote"}
 	Switchover   = Command[Group, Nothing]{"switchover"}
 )
@@ -52,6 +52,13 @@ type GroupChange struct {
 	RemoveMirrors []string         `json:"remove_mirrors,omitempty"`
 	Settings      settings.Changes `json:"settings,omitempty"`
 	DropDiverged  bool             `json:"drop_diverged,omitempty"`
+	AcceptLoss    bool             `json:"accept_loss,omitempty"`
+}
+
+// Promotion promotes this site's copy of a group.
+type Promotion struct {
+	Name string `json:"name"`
+	site.Promotion
 }
 
 // VolumeChange creates or grows a volume.

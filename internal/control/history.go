@@ -11,7 +11,6 @@ var (
 	Mark            = Command[MarkRequest, timeline.Position]{"mark"}
 	History         = Command[HistoryRequest, report.History]{"history"}
 	CreateSnapshots = Command[SnapshotRequest, []report.Volume]{"snapshot"}
-	PromoteAt       = Command[RewindRequest, site.Rewound]{"promote-at"}
 )
 
 // MarkRequest names a group's present point.
@@ -32,11 +31,4 @@ type SnapshotRequest struct {
 	Group     string             `json:"group"`
 	At        string             `json:"at,omitempty"`
 	Snapshots []site.NewSnapshot `json:"snapshots"`
-}
-
-// RewindRequest promotes a mirror at an earlier point.
-type RewindRequest struct {
-	Group string `json:"group"`
-	At    string `json:"at"`
-	Force bool   `json:"force,omitempty"`
 }

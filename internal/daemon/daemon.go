@@ -3,6 +3,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -37,9 +38,12 @@ type Options struct {
 	// HTTP is the address of the dashboard, or "", and HTTPHosts are further names for it.
 	HTTP      string
 	HTTPHosts []string
-	Threads   int
-	History   history.Limits
-	Log       *slog.Logger
+	// MemoryOnly runs a peer with no volumes. MemorySize, unless 0, bounds what the site holds as a peer.
+	MemoryOnly bool
+	MemorySize int64
+	Threads    int
+	History    history.Limits
+	Log        *slog.Logger
 }
 
 type daemon struct {
@@ -86,9 +90,9 @@ func Run(ctx context.Context, o Options) error {
 	}
 
 	limits := site.DefaultLimits()
-	limits.Store.History = o.History
+	limits.Store.History, limits.StageMemory = o.History, cmp.Or(o.MemorySize, limits.StageMemory)
 	d.site, err = site.Open(site.Options{
-		FS: disk.OS{}, Dir: o.Dir, Keys: o.Keys, Listener: peers, Threads: o.Threads, Limits: limits, Log: o.Log,
+		FS: disk.OS{}, Dir: o.Dir, Keys: o.Keys, Listener: peers, Threads: o.Threads, Limits: limits, MemoryOnly: o.MemoryOnly, Log: o.Log,
 		Dial: func(ctx context.Context, address string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "tcp", address)
 		},

@@ -77,7 +77,7 @@ func (d *daemon) createGroup(ctx context.Context, r control.GroupChange, _ watch
 }
 
 func (d *daemon) changeGroup(ctx context.Context, r control.GroupChange, _ watcher) (nothing, error) {
-	change := site.Change{AddMirrors: r.AddMirrors, RemoveMirrors: r.RemoveMirrors, DropDiverged: r.DropDiverged}
+	change := site.Change{AddMirrors: r.AddMirrors, RemoveMirrors: r.RemoveMirrors, DropDiverged: r.DropDiverged, AcceptLoss: r.AcceptLoss}
 	if len(r.Settings) > 0 {
 		change.Tune = r.Settings.Apply
 	}
@@ -147,8 +147,8 @@ func (d *daemon) verify(ctx context.Context, r control.Group, watch watcher) (co
 	return control.Verified{Mirrors: results}, err
 }
 
-func (d *daemon) promote(ctx context.Context, r control.Group, _ watcher) (timeline.Position, error) {
-	return d.site.Promote(ctx, r.Name, r.Force)
+func (d *daemon) promote(ctx context.Context, r control.Promotion, _ watcher) (site.Promoted, error) {
+	return d.site.Promote(ctx, r.Name, r.Promotion)
 }
 
 func (d *daemon) demote(ctx context.Context, r control.Group, _ watcher) (kept bool, err error) {

@@ -33,9 +33,6 @@ func (d *daemon) handleHistory(h control.Handlers) {
 	control.History.Handle(h, func(ctx context.Context, r control.HistoryRequest, watch watcher) (report.History, error) {
 		return d.site.History(ctx, r.Group, periodOf(r, watch))
 	})
-	control.PromoteAt.Handle(h, func(ctx context.Context, r control.RewindRequest, _ watcher) (site.Rewound, error) {
-		return d.site.PromoteAt(ctx, r.Group, r.Force, r.At)
-	})
 	control.CreateSnapshots.Handle(h, d.createSnapshots)
 }
 

@@ -61,7 +61,7 @@ func (c *catchUp) run() error {
 }
 
 func (c *catchUp) align() error {
-	layout := c.Store.ReleasedLayout()
+	layout := c.Store.LastReleased().Layout
 	if c.aligned && layout.Equal(c.layout) {
 		return nil
 	}
@@ -178,7 +178,10 @@ func (c *catchUp) sendDiffering(round backlog.Round, view block.View, within, ou
 // sendStep sends a step, and releases it.
 func (c *catchUp) sendStep(step *batch.Batch, covered []block.Extent) (err error) {
 	defer step.Release()
-	at := c.Store.Durable().Position
+	at, err := c.Store.CommitReleased() // the step must hold nothing that power loss could take back
+	if err != nil {
+		return err
+	}
 	c.step.Number, c.step.Epoch, c.step.AsOf = c.step.Number+1, at.Lineage.Current().ID, at.Point
 	step.Step = c.step
 	if c.encoded, err = c.Primary.EncodeStep(c.encoded[:0], step); err != nil {

@@ -26,7 +26,7 @@ type Site struct {
 	StepBytes int64
 }
 
-// link is an open link to a mirror that has welcomed this site.
+// link is an open link to another site, with its welcome once it has given one.
 type link struct {
 	*transport.Conn
 	welcome   wire.Welcome
@@ -35,20 +35,41 @@ type link struct {
 
 // Tell opens a link only to say hello.
 func (s *Site) Tell(ctx context.Context, hello wire.Hello) error {
-	l, err := s.connect(ctx, hello, new(atomic.Int64))
+	l, err := s.connect(ctx, hello)
 	if err == nil {
 		l.Close()
 	}
 	return err
 }
 
-// connect opens a link to hello.Address, and adds all that is sent on it to sent.
-func (s *Site) connect(ctx context.Context, hello wire.Hello, sent *atomic.Int64) (link, error) {
+// Probe asks a site what it would make of a hello, and changes nothing there.
+func (s *Site) Probe(ctx context.Context, hello wire.Hello) (wire.Welcome, error) {
+	ctx, cancel := context.WithTimeout(ctx, linkGrace)
+	defer cancel()
+	hello.Intent = wire.Probe
+	l, err := s.connect(ctx, hello)
+	if err == nil {
+		l.Close()
+	}
+	return l.welcome, err
+}
+
+// connect opens a link to hello.Address, and says hello.
+func (s *Site) connect(ctx context.Context, hello wire.Hello) (link, error) {
+	l, err := s.open(ctx, hello.Group.Name, hello.Address, new(atomic.Int64))
+	if err == nil {
+		err = s.greet(ctx, &l, hello)
+	}
+	return l, err
+}
+
+// open opens a link for a group, and adds all that is sent on it to sent.
+func (s *Site) open(ctx context.Context, group, address string, sent *atomic.Int64) (link, error) {
 	var start time.Time
-	conn, err := s.Keys.Dial(hello.Group.Name, hello.Address, func(key transport.Key) (*transport.Conn, error) {
+	conn, err := s.Keys.Dial(group, address, func(key transport.Key) (*transport.Conn, error) {
 		dialing, cancel := context.WithTimeout(ctx, dialTimeout)
 		defer cancel()
-		raw, err := s.Dial(dialing, hello.Address)
+		raw, err := s.Dial(dialing, address)
 		if err != nil {
 			return nil, err
 		}
@@ -56,22 +77,25 @@ func (s *Site) connect(ctx context.Context, hello wire.Hello, sent *atomic.Int64
 		return transport.Client(ctx, countingConn{raw, sent}, key)
 	})
 	if errors.Is(err, transport.ErrWrongKey) {
-		err = fmt.Errorf("%w; copy this site's key file to %s", err, hello.Address)
+		err = fmt.Errorf("%w; copy this site's key file to %s", err, address)
 	}
 	if err != nil {
 		return link{}, err
 	}
-	l := link{Conn: conn, roundTrip: time.Since(start) / 2} // the handshake takes two
-
-	defer context.AfterFunc(ctx, conn.Close)()
-	hello.Site = s.ID
-	if l.welcome, err = greet(conn, hello); err != nil {
-		conn.Close()
-	}
-	return l, err
+	return link{Conn: conn, roundTrip: time.Since(start) / 2}, nil // the handshake takes two
 }
 
-func greet(conn *transport.Conn, hello wire.Hello) (wire.Welcome, error) {
+// greet gets a link its welcome, or closes it.
+func (s *Site) greet(ctx context.Context, l *link, hello wire.Hello) (err error) {
+	defer context.AfterFunc(ctx, l.Close)()
+	hello.Site = s.ID
+	if l.welcome, err = exchange(l.Conn, hello); err != nil {
+		l.Close()
+	}
+	return err
+}
+
+func exchange(conn *transport.Conn, hello wire.Hello) (wire.Welcome, error) {
 	if err := wire.Send(conn, wire.KindHello, hello); err != nil {
 		return wire.Welcome{}, err
 	}

@@ -3,6 +3,7 @@
 package feed
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -40,6 +41,8 @@ type Primary interface {
 	Replied(took time.Duration)
 	// Superseded reports that there is a newer primary.
 	Superseded(term timeline.Term, successor timeline.Position)
+	// Stands reports what flushes can expect of a mirror. It must not call the feed.
+	Stands(address string, standing Standing)
 }
 
 // Source is the group that a feed sends.
@@ -69,14 +72,17 @@ type Feed struct {
 	state     report.State
 	reason    string
 	failure   string // why the mirror last refused, until it acknowledges a batch or lacks none
+	standing  Standing
+	tree      []report.Mirror // what the mirror relays to
+	treeKnown bool
 	roundTrip time.Duration
 	caughtUp  int64      // bytes, in this catch-up
 	drain     meter.Rate // bytes of data acknowledged, while any were in flight
 	link      meter.Rate // bytes on the link, while they were arriving
 }
 
-// Start starts to feed a mirror, until Stop or the end of the store.
-func Start(source Source, address string) *Feed {
+// start starts to feed a mirror, until Stop or the end of the store.
+func start(source Source, address string) *Feed {
 	source.Log = source.Log.With("mirror", address)
 	f := &Feed{
 		Source: source, address: address, cursor: source.Backlog.Cursor(address),
@@ -84,6 +90,8 @@ func Start(source Source, address string) *Feed {
 		drain: meter.Rate{HalfLife: time.Second / 2}, link: meter.Rate{HalfLife: time.Second},
 	}
 	f.ctx, f.stop = context.WithCancelCause(source.Store.Context())
+	f.treeKnown = !f.cursor.Progress().Relays
+	f.mu.Update(f.expect)
 	f.running.Go(f.run)
 	return f
 }
@@ -92,10 +100,8 @@ func Start(source Source, address string) *Feed {
 func (f *Feed) Stop() {
 	f.stop(errors.New("the mirror was removed"))
 	f.running.Wait()
+	f.mu.Update(func() { f.stand(Standing{}) })
 }
-
-// Address returns the mirror's address.
-func (f *Feed) Address() string { return f.address }
 
 func (f *Feed) run() {
 	for retry := firstRetry; ; retry = min(2*retry, longestRetry) {
@@ -103,6 +109,9 @@ func (f *Feed) run() {
 		err := f.connectAndFeed()
 		if f.ctx.Err() != nil {
 			return
+		}
+		if errors.Is(err, errReconnect) {
+			continue
 		}
 		if f.cursor.Progress().Point != before.Point || errors.Is(err, backlog.ErrTracked) {
 			retry = firstRetry
@@ -118,7 +127,9 @@ func (f *Feed) run() {
 func (f *Feed) ended(err error) {
 	state, reason := report.Disconnected, err.Error()
 	refusal, refused := errors.AsType[*wire.Refusal](err)
+	memoryOnly := f.cursor.Progress().MemoryOnly
 	switch {
+	case errors.Is(err, backlog.ErrTracked) && memoryOnly:
 	case errors.Is(err, backlog.ErrTracked):
 		state, reason = report.CatchingUp, ""
 	case errors.Is(err, transport.ErrWrongKey), errors.Is(err, transport.ErrVersion), errors.Is(err, keyring.ErrOutOfReach):
@@ -140,6 +151,7 @@ func (f *Feed) ended(err error) {
 		state = report.Failed
 	}
 	f.mu.Update(func() {
+		f.stand(Standing{MemoryOnly: memoryOnly})
 		if f.failure = ""; state == report.Failed && refused {
 			f.failure = reason
 		}
@@ -167,7 +179,7 @@ func (f *Feed) enter(state report.State, reason string) {
 	f.mu.Notify()
 }
 
-// Retune applies the group's present settings to the link.
+// Retune applies the group's present configuration to the link.
 func (f *Feed) Retune() {
 	f.mu.Update(func() {
 		if f.session != nil {
@@ -200,21 +212,21 @@ func (f *Feed) AwaitSent(point timeline.Point, limit time.Duration) {
 type Flow struct {
 	State report.State
 	backlog.Progress
-	// Drain is the bytes of data a second that reach the mirror, and Link the bytes a
-	// second that the link carries, while there are any to send. They are 0 until known.
-	Drain, Link float64
+	// Drain is the bytes of data a second that reach the mirror, while there are any to
+	// send. It is 0 until known.
+	Drain float64
 }
 
 // Flow returns how the mirror is keeping up, with the writes that are not published yet.
 func (f *Feed) Flow() Flow {
 	waiting := f.Store.Waiting() // first, as batches move from there to the backlog
 	flow := Flow{Progress: f.cursor.Progress()}
-	if flow.Bytes += waiting.Bytes; flow.Since.IsZero() {
-		flow.Since = waiting.Since
+	if !flow.MemoryOnly || !flow.Tracked { // one that is away lacks nothing
+		flow.Bytes, flow.Since = flow.Bytes+waiting.Bytes, cmp.Or(flow.Since, waiting.Since)
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	flow.State, flow.Drain, flow.Link = f.state, f.drain.PerSecond(), f.link.PerSecond()
+	flow.State, flow.Drain = f.state, f.drain.PerSecond()
 	return flow
 }
 
@@ -234,12 +246,13 @@ func (f *Feed) Report() report.Mirror {
 	m := report.Mirror{
 		Address: f.address, State: f.state, Reason: f.reason, Damage: flow.Damage, Point: flow.Point,
 		LagSeconds: flow.Lag().Seconds(), PendingBytes: flow.Bytes, SentBytes: f.sent.Load(),
+		MemoryOnly: flow.MemoryOnly, InStep: f.standing.Presence == InStep,
 		RoundTripMillis: f.roundTrip.Seconds() * 1000, LinkTime: f.onLink.Read(), CommitTime: f.onMirror.Read(),
 	}
 	if f.failure != "" { // a new link is not yet a recovery
 		m.State, m.Reason = report.Failed, f.failure
 	}
-	if flow.Tracked && m.State == report.Streaming { // its link is about to be opened again
+	if flow.Tracked && !flow.MemoryOnly && m.State == report.Streaming { // its link is about to be opened again
 		m.State = report.CatchingUp
 	}
 	if m.State == report.CatchingUp {
@@ -248,5 +261,6 @@ func (f *Feed) Report() report.Mirror {
 			m.CatchUp.SecondsLeft = float64(flow.Bytes) / flow.Drain
 		}
 	}
+	m.Mirrors = seenThrough(m, f.tree)
 	return m
 }

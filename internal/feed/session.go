@@ -2,6 +2,7 @@ package feed
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -16,12 +17,13 @@ import (
 	"rmirror/internal/wire"
 )
 
-// session is a feed's time on one link. Three goroutines run in it: one sends batches,
-// one passes on changed settings, and one receives. The first error ends them all.
+// session is a feed's time on one link. Of its goroutines one sends batches, one passes
+// on a changed briefing, one receives, and one looks after a peer. The first error ends them all.
 // Feed.mu guards its fields.
 type session struct {
 	*Feed
 	conn link
+	ack  settings.Ack
 	ctx  context.Context
 	end  context.CancelCauseFunc
 
@@ -32,10 +34,12 @@ type session struct {
 	asking monitor.Turn
 	answer *digest.Answer
 
-	settings  settings.Settings
-	sent      timeline.Point
-	flights   []flight
-	busySince time.Time // the later of the last ack and the start of the oldest flight
+	briefing    wire.Briefing
+	told        wire.Stable
+	untoldBytes int64 // sent since
+	sent        timeline.Point
+	flights     []flight
+	busySince   time.Time // the later of the last ack and the start of the oldest flight
 }
 
 // flight is a batch that is sent and not acknowledged: a point of the stream, or a step.
@@ -50,16 +54,40 @@ type flight struct {
 // maxFlights bounds the batches that wait for an ack. TCP bounds their bytes.
 const maxFlights = 4096
 
-func (f *Feed) connectAndFeed() error {
-	hello := wire.Hello{
-		Intent: wire.Feed, Group: f.Store.Identity(), Address: f.address,
-		Position: f.Store.Durable().Position, Settings: f.Store.Config().Settings,
+// errReconnect ends a link that has not failed.
+var errReconnect = errors.New("the link is opened again")
+
+// connect opens a link. All that has left this site is then durable here, so the mirror
+// is at or before the hello's position, and what it held in memory no longer matters.
+func (f *Feed) connect() (conn link, hello wire.Hello, err error) {
+	if conn, err = f.Site.open(f.ctx, f.Store.Identity().Name, f.address, &f.sent); err != nil {
+		return conn, hello, err
 	}
-	conn, err := f.Site.connect(f.ctx, hello, &f.sent)
+	f.cursor.Join()
+	at, err := f.Store.CommitReleased()
+	if err != nil {
+		conn.Close()
+		return conn, hello, err
+	}
+	hello = wire.Hello{
+		Intent: wire.Feed, Group: f.Store.Identity(), Address: f.address, Run: f.Store.RunID(),
+		Position: at, Briefing: wire.BriefingFor(f.address, f.Store.Config()),
+	}
+	if err = f.Site.greet(f.ctx, &conn, hello); err == nil && f.cursor.SetMemoryOnly(conn.welcome.MemoryOnly) {
+		conn.Close()
+		err = errReconnect
+	}
+	return conn, hello, err
+}
+
+func (f *Feed) connectAndFeed() error {
+	defer f.cursor.Leave()
+	conn, hello, err := f.connect()
 	if err != nil {
 		return err
 	}
-	s := &session{Feed: f, conn: conn, ordering: monitor.NewTurn(), asking: monitor.NewTurn()}
+	f.noteTree(conn.welcome.Tree)
+	s := &session{Feed: f, conn: conn, ack: hello.Ack(), ordering: monitor.NewTurn(), asking: monitor.NewTurn()}
 	s.ctx, s.end = context.WithCancelCause(f.ctx)
 	f.mu.Update(func() {
 		f.session, f.roundTrip = s, conn.roundTrip
@@ -69,8 +97,11 @@ func (f *Feed) connectAndFeed() error {
 
 	var workers sync.WaitGroup
 	workers.Go(func() { s.end(s.receive()) })
-	workers.Go(func() { s.end(s.passOnSettings(hello.Settings)) })
+	workers.Go(func() { s.end(s.passOnBriefing(hello.Briefing)) })
 	workers.Go(func() { s.end(s.feed()) })
+	if s.isPeer() {
+		workers.Go(func() { s.end(s.lookAfterPeer()) })
+	}
 	<-s.ctx.Done()
 	conn.Close()
 	workers.Wait()
@@ -87,20 +118,24 @@ func (s *session) sendFailed(err error) error {
 	return err
 }
 
-// tune applies the group's settings to the link. The caller holds mu.
+// tune applies the group's configuration to the link. The caller holds mu.
 func (s *session) tune() {
-	s.settings = s.Store.Config().Settings
-	s.conn.Tune(s.settings.Pipeline.Workers(s.Site.Threads), s.settings.BandwidthLimit)
+	s.briefing = wire.BriefingFor(s.address, s.Store.Config())
+	s.conn.Tune(s.briefing.Settings.Pipeline.Workers(s.Site.Threads), s.briefing.Settings.BandwidthLimit)
+	if s.briefing.Ack() != s.ack && s.ctx.Err() == nil { // the two ends must never differ on what an answer means
+		s.end(errReconnect)
+		s.expect()
+	}
 }
 
-func (s *session) passOnSettings(known settings.Settings) error {
+func (s *session) passOnBriefing(known wire.Briefing) error {
 	for {
 		s.mu.Lock()
-		err := s.mu.Await(s.ctx, func() bool { return s.settings != known })
-		known = s.settings
+		err := s.mu.Await(s.ctx, func() bool { return !s.briefing.Equal(known) })
+		known = s.briefing
 		s.mu.Unlock()
 		if err == nil {
-			err = s.sendFailed(wire.Send(s.conn.Conn, wire.KindSettings, known))
+			err = s.sendFailed(wire.Send(s.conn.Conn, wire.KindBriefing, known))
 		}
 		if err != nil {
 			return err
@@ -108,17 +143,29 @@ func (s *session) passOnSettings(known settings.Settings) error {
 	}
 }
 
-// feed brings the mirror to a point that the spool reaches, and streams from there.
-func (s *session) feed() error {
+// catchUpIfBehind brings a mirror with volumes to a point that the spool reaches.
+func (s *session) catchUpIfBehind() error {
 	mirror := s.conn.welcome
-	if step, behind := s.cursor.Resume(mirror.Position, mirror.Surrendered); behind {
-		s.enter(report.CatchingUp, "")
-		if err := (&catchUp{session: s, step: step, layout: mirror.Layout}).run(); err != nil {
-			return err
-		}
+	if mirror.MemoryOnly {
+		return nil
+	}
+	step, behind := s.cursor.Resume(mirror.Position, mirror.Surrendered)
+	if !behind {
+		return nil
+	}
+	s.revise(func(n *Standing) { *n = Standing{} })
+	s.enter(report.CatchingUp, "")
+	return (&catchUp{session: s, step: step, layout: mirror.Layout}).run()
+}
+
+// feed streams batches, after a catch-up if need be.
+func (s *session) feed() error {
+	if err := s.catchUpIfBehind(); err != nil {
+		return err
 	}
 	point := s.cursor.Progress().Point
 	s.mu.Update(func() { s.sent = point })
+	s.reached(point)
 	s.enter(report.Streaming, "")
 	for {
 		encoded, err := s.cursor.Next(s.ctx, point)
@@ -148,8 +195,13 @@ func (s *session) send(f flight, encoded []byte) error {
 		s.busySince = time.Now()
 	}
 	f.linkBytes = int64(len(encoded))
-	s.flights = append(s.flights, f)
+	s.flights, s.untoldBytes = append(s.flights, f), s.untoldBytes+f.linkBytes
+	tell := s.untoldBytes >= stableBytes && s.isPeer()
+	s.mu.Notify()
 	s.mu.Unlock()
+	if err == nil && tell {
+		err = s.tellStable()
+	}
 	if err != nil {
 		return err
 	}
@@ -165,6 +217,13 @@ func (s *session) receive() error {
 		switch message.Kind {
 		case wire.KindAck:
 			err = s.acked(message.Body)
+		case wire.KindHeld:
+			err = s.held(message.Body)
+		case wire.KindTree:
+			var tree wire.Tree
+			if tree, err = wire.Parse[wire.Tree](message.Body); err == nil {
+				s.noteTree(tree)
+			}
 		case wire.KindAnswer:
 			r := codec.NewReader(message.Body)
 			answer := digest.ReadAnswer(r)
@@ -192,13 +251,18 @@ func (s *session) acked(body []byte) error {
 		return fmt.Errorf("%w: an ack for %d batches, with %d in flight", codec.ErrMalformed, ack.Batches, len(flights))
 	}
 	var data, onLink, caughtUp int64
+	var point timeline.Point
 	for _, f := range flights[:ack.Batches] {
 		if data, onLink = data+f.dataBytes, onLink+f.linkBytes; f.point != 0 {
-			s.cursor.Acked(f.point)
+			point = f.point
 			continue
 		}
 		s.cursor.StepAcked(f.step, f.covered)
 		caughtUp += f.dataBytes
+	}
+	if point != 0 {
+		s.cursor.Acked(point)
+		s.reached(point)
 	}
 	s.Primary.Replied(ack.Stage)
 	s.onLink.Add(ack.Batches, ack.Receiving)

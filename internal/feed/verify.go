@@ -13,17 +13,20 @@ import (
 	"rmirror/internal/wire"
 )
 
-// linkGrace is how long a command waits for a mirror that is not connected.
+// linkGrace is how long a command or a flush waits for a mirror that is not connected.
 const linkGrace = 3 * time.Second
 
-// Verify compares the mirror with the primary at the newest published point, which
+// verify compares the mirror with the primary at the newest published point, which
 // both hold still while the stream goes on. With repair, it returns once the mirror
 // has received what differs. One call at a time may run.
-func (f *Feed) Verify(ctx context.Context, repair bool, progress func(report.Progress)) (report.Verification, error) {
+func (f *Feed) verify(ctx context.Context, repair bool, progress func(report.Progress)) (report.Verification, error) {
 	result := report.Verification{Address: f.address, Differences: []report.Difference{}}
 	s, err := f.streamingSession(ctx)
 	if err != nil {
 		return result, err
+	}
+	if s.conn.welcome.MemoryOnly {
+		return result, errNoMirrors
 	}
 	var snapshot *store.Snapshot
 	err = f.Backlog.AtLastPoint(func(last *store.Snapshot) {
@@ -57,12 +60,7 @@ func (f *Feed) Verify(ctx context.Context, repair bool, progress func(report.Pro
 	return result, nil
 }
 
-// AwaitStreaming waits for a catch-up to end, but not for a mirror that is away.
-func (f *Feed) AwaitStreaming(ctx context.Context) error {
-	_, err := f.streamingSession(ctx)
-	return err
-}
-
+// streamingSession waits for a catch-up to end, but not for a mirror that is away.
 func (f *Feed) streamingSession(ctx context.Context) (*session, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()

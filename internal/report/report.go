@@ -46,6 +46,12 @@ type Group struct {
 	FlushTime  meter.Timing `json:"flush_time,omitzero"`
 	EncodeTime meter.Timing `json:"encode_time,omitzero"`
 
+	// Quorum is set on a primary whose flushes wait for peers.
+	Quorum *Quorum `json:"quorum,omitempty"`
+	// MemoryOnly says that the site has no volumes. HeldBytes is the newest batches in its memory.
+	MemoryOnly bool  `json:"memory_only,omitempty"`
+	HeldBytes  int64 `json:"held_bytes,omitempty"`
+
 	Settings settings.Settings `json:"settings"`
 	Volumes  []Volume          `json:"volumes"`
 	Mirrors  []Mirror          `json:"mirrors"`
@@ -53,7 +59,7 @@ type Group struct {
 	// Primary, on a mirror, is where the link comes from, while there is one.
 	Primary    string `json:"primary,omitempty"`
 	CatchingUp bool   `json:"catching_up,omitempty"`
-	// Diverged lists the points that demote --force has kept.
+	// Diverged lists the points that the site has kept, as the group went on without them.
 	Diverged []timeline.Point `json:"diverged_points,omitempty"`
 	// History is nil on a site that keeps none.
 	History   *Window  `json:"history,omitempty"`
@@ -104,6 +110,11 @@ type Mirror struct {
 	CommitTime meter.Timing `json:"commit_time,omitzero"`
 	// Damage says that blocks on the mirror were found changed, until verify finds none.
 	Damage string `json:"damage,omitempty"`
+	// MemoryOnly says that it has no volumes, and InStep that flushes can wait for it.
+	MemoryOnly bool `json:"memory_only,omitempty"`
+	InStep     bool `json:"in_step,omitempty"`
+	// Mirrors are those that it relays to.
+	Mirrors []Mirror `json:"mirrors,omitempty"`
 }
 
 // Describe returns the mirror's state, with the reason for it.
@@ -153,11 +164,14 @@ func (g Group) Alarms() (alarms []string) {
 	if g.Role == store.Fenced {
 		alarms = append(alarms, "another site has been promoted, so this one takes no writes; run demote here")
 	}
-	for _, m := range g.Mirrors {
+	if g.Quorum != nil && g.Quorum.State != Met {
+		alarms = append(alarms, g.Quorum.alarm())
+	}
+	for m := range Walk(g.Mirrors) {
 		if m.State == Diverged || m.State == Failed {
 			alarms = append(alarms, fmt.Sprintf("the mirror at %s has %s: %s", m.Address, m.State, m.Reason))
 		}
-		if m.LagSeconds > g.Settings.RPO.Seconds() {
+		if m.LagSeconds > g.Settings.RPO.Seconds() && !m.MemoryOnly {
 			alarms = append(alarms, fmt.Sprintf("the mirror at %s is %s behind, past the RPO of %v",
 				m.Address, units.Seconds(m.LagSeconds), g.Settings.RPO)+m.ifAway())
 		}

@@ -52,6 +52,12 @@ var Options = []Option{
 		set: field(parseCount, func(s *Settings) *int64 { return &s.MaxIOPS })},
 	{Name: "spool-size", Usage: "`SIZE` of disk for batches that a mirror lacks", Default: "1G",
 		set: field(units.ParseSize, func(s *Settings) *int64 { return &s.SpoolSize })},
+	{Name: "ack", Usage: "what a flush waits for, `local|memory|disk`: this site's disk, peers' RAM, or both this site's and peers' disks", Default: "local",
+		set: field(choice(acks), func(s *Settings) *Ack { return &s.Ack })},
+	{Name: "quorum", Usage: "how many peers a flush waits for: `all|any|N`", Default: "all",
+		set: field(parseQuorum, func(s *Settings) *Quorum { return &s.Quorum })},
+	{Name: "when-alone", Usage: "with too few peers, `continue|block`: fall back to this site's disk, or wait", Default: "continue",
+		set: field(choice(whenAlones), func(s *Settings) *WhenAlone { return &s.WhenAlone })},
 }
 
 // Changes holds new values for settings, as they were typed, by name.

@@ -24,6 +24,12 @@ type Compress string
 // Delta chooses what a batch may refer to.
 type Delta string
 
+// Ack says what a flush waits for.
+type Ack string
+
+// WhenAlone says what a flush does while too few peers answer.
+type WhenAlone string
+
 // The values of the settings above.
 const (
 	Lag      WhenBehind = "lag"
@@ -41,6 +47,13 @@ const (
 	DeltaOff  Delta = "off"
 	DeltaXOR  Delta = "xor"
 	DeltaDeep Delta = "deep"
+
+	AckLocal  Ack = "local"
+	AckMemory Ack = "memory"
+	AckDisk   Ack = "disk"
+
+	Continue WhenAlone = "continue"
+	Block    WhenAlone = "block"
 )
 
 var (
@@ -49,6 +62,8 @@ var (
 	modes       = []pipeline.Mode{pipeline.Serial, pipeline.Fine, pipeline.Threaded, pipeline.Hybrid}
 	compressors = []Compress{CompressAuto, CompressNone, CompressLZ4, CompressZstd}
 	deltas      = []Delta{DeltaAuto, DeltaOff, DeltaXOR, DeltaDeep}
+	acks        = []Ack{AckLocal, AckMemory, AckDisk}
+	whenAlones  = []WhenAlone{Continue, Block}
 )
 
 // Settings is a group's tuning. Mirrors keep a copy, for the day they are promoted.
@@ -69,6 +84,10 @@ type Settings struct {
 	BandwidthLimit int64 `json:"bwlimit_bytes_per_second"`
 	MaxIOPS        int64 `json:"max_iops"`
 	SpoolSize      int64 `json:"spool_size_bytes"`
+
+	Ack       Ack       `json:"ack"`
+	Quorum    Quorum    `json:"quorum"`
+	WhenAlone WhenAlone `json:"when_alone"`
 }
 
 // Default returns the settings of a new group.
@@ -76,6 +95,7 @@ func Default() Settings {
 	return Settings{
 		RPO: time.Second, WhenBehind: Lag, Alpha: 0.5, Beta: 0.5, Batching: Adaptive, Pipeline: pipeline.Hybrid,
 		Compress: CompressAuto, Delta: DeltaAuto, Coalesce: true, SpoolSize: 1 << 30,
+		Ack: AckLocal, Quorum: All, WhenAlone: Continue,
 	}
 }
 
@@ -87,6 +107,9 @@ func (s Settings) Tuning() pipeline.Tuning {
 	shortest := cmp.Or(s.MinInterval, min(longest, s.RPO/100))
 	return pipeline.Tuning{Alpha: s.Alpha, Beta: s.Beta, MinInterval: shortest, MaxInterval: longest}
 }
+
+// StageTime is how long a site may leave a batch unsynced with --ack memory.
+func (s Settings) StageTime() time.Duration { return min(s.RPO/10, time.Second) }
 
 // Check returns why the settings are invalid, if they are.
 func (s Settings) Check() error {
@@ -104,7 +127,7 @@ func (s Settings) Check() error {
 		require(s.MaxIOPS >= 0 && s.MaxIOPS <= 1e8, "--max-iops must be between 1 and 100000000, or 0 for no limit"),
 		require(s.SpoolSize >= 0 && s.SpoolSize <= 1<<40, "--spool-size must be at most 1T"),
 		oneOf(s.WhenBehind, whenBehinds), oneOf(s.Batching, batchings), oneOf(s.Pipeline, modes),
-		oneOf(s.Compress, compressors), oneOf(s.Delta, deltas),
+		oneOf(s.Compress, compressors), oneOf(s.Delta, deltas), oneOf(s.Ack, acks), oneOf(s.WhenAlone, whenAlones), s.Quorum.check(),
 	)
 }
 

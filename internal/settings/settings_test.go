@@ -25,12 +25,12 @@ func TestEachOptionSetsItsOwnField(t *testing.T) {
 	changes := Changes{
 		"rpo": "9s", "when-behind": "throttle", "min-interval": "2ms", "max-interval": "3s", "alpha": "0.1", "beta": "0.2",
 		"batching": "best-effort", "pipeline": "fine", "compress": "lz4", "delta": "xor", "coalesce": "false",
-		"bwlimit": "8Mbit", "max-iops": "7", "spool-size": "5M",
+		"bwlimit": "8Mbit", "max-iops": "7", "spool-size": "5M", "ack": "memory", "quorum": "3", "when-alone": "block",
 	}
 	want := Settings{
 		RPO: 9 * time.Second, WhenBehind: Throttle, MinInterval: 2 * time.Millisecond, MaxInterval: 3 * time.Second, Alpha: 0.1, Beta: 0.2,
 		Batching: BestEffort, Pipeline: pipeline.Fine, Compress: CompressLZ4, Delta: DeltaXOR,
-		BandwidthLimit: 1_000_000, MaxIOPS: 7, SpoolSize: 5 << 20,
+		BandwidthLimit: 1_000_000, MaxIOPS: 7, SpoolSize: 5 << 20, Ack: AckMemory, Quorum: 3, WhenAlone: Block,
 	}
 	got := Default()
 	if err := cmp.Or(changes.Apply(&got), got.Check()); err != nil || got != want {

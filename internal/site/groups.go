@@ -4,10 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 
-	"rmirror/internal/address"
 	"rmirror/internal/block"
 	"rmirror/internal/report"
 	"rmirror/internal/settings"
@@ -22,7 +20,11 @@ func (s *Site) CreateGroup(ctx context.Context, name, parent string, mirrors []s
 		return err
 	}
 	config := store.Config{Role: store.Primary, Term: 1, First: 1, Settings: tuning, Mirrors: mirrors}
-	m, created, err := s.create(store.Identity{Name: name, ID: timeline.NewID()}, parent, config)
+	identity := store.Identity{Name: name, ID: timeline.NewID()}
+	if err := s.checkQuorum(ctx, identity, config, nil); err != nil {
+		return err
+	}
+	m, created, err := s.create(identity, parent, config)
 	if err != nil {
 		return err
 	}
@@ -35,8 +37,8 @@ func (s *Site) CreateGroup(ctx context.Context, name, parent string, mirrors []s
 
 // create creates a group, unless there is one of that name.
 func (s *Site) create(identity store.Identity, parent string, config store.Config) (m *member, created bool, err error) {
-	if m, err := s.find(identity.Name); err == nil {
-		return m, false, nil
+	if m, err := s.find(identity.Name); err == nil || s.memoryOnly {
+		return m, false, err
 	}
 	s.changing.Take()
 	defer s.changing.Done()
@@ -63,6 +65,9 @@ func (s *Site) create(identity store.Identity, parent string, config store.Confi
 func (s *Site) RemoveGroup(ctx context.Context, name string, force bool) error {
 	s.changing.Take()
 	defer s.changing.Done()
+	if s.memoryOnly && s.stages.Forget(name) {
+		return nil
+	}
 	m, err := s.find(name)
 	if err != nil {
 		return err
@@ -77,6 +82,7 @@ func (s *Site) RemoveGroup(ctx context.Context, name string, force bool) error {
 	m.folder.Take() // a restore may be reading it
 	defer m.folder.Done()
 
+	s.stages.Forget(name)
 	err = s.folders.remove(name)
 	s.mu.Lock()
 	delete(s.members, name)
@@ -164,80 +170,6 @@ func (g *group) requirePrimary() error {
 	}
 }
 
-// Change says how to change a group.
-type Change struct {
-	AddMirrors, RemoveMirrors []string
-	// Tune, unless nil, changes the settings.
-	Tune         func(*settings.Settings) error
-	DropDiverged bool
-}
-
-// ChangeGroup changes a group while it is in use.
-func (s *Site) ChangeGroup(ctx context.Context, name string, change Change) error {
-	return s.command(ctx, name, func(_ *member, g *group) error {
-		if change.Tune != nil || len(change.AddMirrors)+len(change.RemoveMirrors) > 0 {
-			if err := g.reconfigure(change); err != nil {
-				return err
-			}
-		}
-		if change.DropDiverged {
-			return g.DropDiverged()
-		}
-		return nil
-	})
-}
-
-func (g *group) reconfigure(change Change) error {
-	if err := g.requirePrimary(); err != nil {
-		return err
-	}
-	tuning := g.Config().Settings
-	mirrors, err := changeMirrors(g.Config().Mirrors, change.AddMirrors, change.RemoveMirrors)
-	if err == nil && change.Tune != nil {
-		err = change.Tune(&tuning)
-	}
-	if err = errors.Join(err, tuning.Check()); err != nil {
-		return err
-	}
-	if err := g.Configure(func(c *store.Config) { c.Settings, c.Mirrors = tuning, mirrors }); err != nil {
-		return err
-	}
-	g.primary.Reconfigure()
-	return nil
-}
-
-func changeMirrors(present, add, remove []string) ([]string, error) {
-	mirrors := slices.Clone(present)
-	for _, text := range remove {
-		mirror, err := findMirror(present, text)
-		if err != nil {
-			return nil, err
-		}
-		mirrors = slices.DeleteFunc(mirrors, func(other string) bool { return other == mirror })
-	}
-	for _, text := range add {
-		mirror, err := address.Peer(text)
-		if err != nil {
-			return nil, err
-		}
-		if !slices.Contains(mirrors, mirror) {
-			mirrors = append(mirrors, mirror)
-		}
-	}
-	if len(mirrors) > MaxMirrors {
-		return nil, fmt.Errorf("a group has at most %d mirrors", MaxMirrors)
-	}
-	return mirrors, nil
-}
-
-func findMirror(mirrors []string, text string) (string, error) {
-	mirror, err := address.Peer(text)
-	if err == nil && !slices.Contains(mirrors, mirror) {
-		err = fmt.Errorf("%s is no mirror of the group; status lists them", mirror)
-	}
-	return mirror, err
-}
-
 // Wait returns once every mirror durably holds all that was written before the call.
 func (s *Site) Wait(ctx context.Context, name string) (timeline.Point, error) {
 	g, err := s.primary(ctx, name)
@@ -247,11 +179,17 @@ func (s *Site) Wait(ctx context.Context, name string) (timeline.Point, error) {
 	return g.primary.Wait(ctx)
 }
 
-// Verify compares a group with its mirrors.
+// Verify compares a group with the mirrors that this site feeds.
 func (s *Site) Verify(ctx context.Context, name string, repair bool, progress func(report.Progress)) ([]report.Verification, error) {
 	g, err := s.primary(ctx, name)
+	if g != nil && g.relay != nil {
+		return g.relay.Feeds().Verify(ctx, repair, progress)
+	}
+	if err == nil {
+		_, err = g.primary.Settle(ctx)
+	}
 	if err != nil {
 		return nil, err
 	}
-	return g.primary.Verify(ctx, repair, progress)
+	return g.primary.Feeds().Verify(ctx, repair, progress)
 }

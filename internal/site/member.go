@@ -13,6 +13,7 @@ import (
 	"rmirror/backupd"
 	"rmirror/internal/backlog"
 	"rmirror/internal/monitor"
+	"rmirror/internal/relay"
 	"rmirror/internal/report"
 	"rmirror/internal/store"
 	"rmirror/volume"
@@ -35,6 +36,8 @@ type member struct {
 	mu      monitor.Monitor
 	open    *group
 	problem error // why it is not open; nil while it is being opened afresh
+	// acceptingLoss lets the next opening go on without a missing stage.
+	acceptingLoss bool
 }
 
 // group is a group from one opening to the end of its store.
@@ -42,6 +45,7 @@ type group struct {
 	*store.Store
 	primary *volume.Group    // in the primary's role
 	replica *backupd.Replica // in any other
+	relay   *relay.Relay     // beside a replica that has mirrors
 }
 
 func (s *Site) start(name string) *member {
@@ -71,7 +75,9 @@ func (m *member) keepOpen(ctx context.Context) {
 			m.log.Error("the group has stopped, and is tried again", "error", err)
 		}
 		m.mu.Update(func() { m.problem, logged = err, err.Error() })
-		_ = monitor.Sleep(ctx, pause) // the loop sees the end
+		m.mu.Lock()
+		_ = m.mu.AwaitFor(ctx, pause, func() bool { return m.acceptingLoss }) // the loop sees the end
+		m.mu.Unlock()
 		pause = min(2*pause, longestReopen)
 	}
 }
@@ -79,14 +85,24 @@ func (m *member) keepOpen(ctx context.Context) {
 func (m *member) runOnce(ctx context.Context) error {
 	m.folder.Take()
 	defer m.folder.Done()
-	g, err := m.openGroup()
+	m.mu.Lock()
+	acceptLoss := m.acceptingLoss
+	m.mu.Unlock()
+	g, err := m.openGroup(ctx, acceptLoss)
+	m.mu.Update(func() {
+		if err == nil || acceptLoss { // a loss is accepted for one opening alone
+			m.open, m.problem, m.acceptingLoss = g, nil, false
+		}
+	})
 	if err != nil {
 		return err
 	}
-	m.mu.Update(func() { m.open, m.problem = g, nil })
 
 	defer m.mu.NotifyAtEnd(g.Context())()
 	if m.mu.When(ctx, func() bool { return g.Err() != nil }) != nil {
+		if g.primary != nil {
+			g.primary.Retire()
+		}
 		_ = g.quiesce(g.Checkpoint) // replay makes up for a failure
 	}
 	_ = g.Fail(store.ErrClosed)
@@ -95,6 +111,9 @@ func (m *member) runOnce(ctx context.Context) error {
 		g.primary.Close()
 	} else {
 		g.replica.Close()
+	}
+	if g.relay != nil {
+		g.relay.Close()
 	}
 	g.Close()
 	return g.Err()
@@ -112,7 +131,7 @@ func (g *group) quiesce(command func() error) error {
 	return command()
 }
 
-func (m *member) openGroup() (*group, error) {
+func (m *member) openGroup(ctx context.Context, acceptLoss bool) (*group, error) {
 	s := m.site
 	dir, err := s.folders.locate(m.name)
 	if err != nil {
@@ -130,17 +149,46 @@ func (m *member) openGroup() (*group, error) {
 	case st.Identity().Name != m.name:
 		err = fmt.Errorf("the folder %s holds the group %s; give it that name", dir, st.Identity().Name)
 	case st.Config().Role == store.Primary:
-		g.primary, err = volume.Open(st, s.links, s.spools, s.coders, m.log)
+		g.primary, err = volume.Open(ctx, st, volume.Site{Links: s.links, Spools: s.spools, Coders: s.coders}, acceptLoss, m.log)
 	default:
-		_ = s.folders.fs.Remove(filepath.Join(dir, backlog.Folder)) // of no use, and harmless if it stays
-		err = st.Start(func(store.State) error { return nil })
-		g.replica = backupd.NewReplica(st, s.links.Threads, s.seeder(m.name))
+		err = m.startMirror(g)
 	}
 	if err != nil {
 		st.Close()
 		return nil, err
 	}
 	return g, nil
+}
+
+func (m *member) startMirror(g *group) (err error) {
+	s := m.site
+	o := backupd.Options{Threads: s.links.Threads, Seed: s.seeder(m.name), Stages: s.stages}
+	if g.Config().Feeds() {
+		g.relay, err = relay.Open(g.Store, s.links, s.spools, m.log)
+		o.Relay = g.relay
+	} else {
+		_ = s.folders.fs.Remove(filepath.Join(g.Dir(), backlog.Folder)) // of no use, and harmless if it stays
+		err = g.Start(func(store.State) error { return nil })
+	}
+	g.replica = backupd.NewReplica(g.Store, o)
+	return err
+}
+
+// acceptLoss opens a group that is waiting for a missing stage, without that.
+func (m *member) acceptLoss(ctx context.Context) error {
+	_, err := m.get(ctx)
+	if err == nil {
+		return fmt.Errorf("%s is not waiting for any writes, so there is no loss to accept", m.name)
+	}
+	if !errors.Is(err, volume.ErrStageMissing) {
+		return err
+	}
+	m.mu.Update(func() { m.acceptingLoss = m.open == nil })
+	if err := m.mu.When(ctx, func() bool { return !m.acceptingLoss }); err != nil {
+		return err
+	}
+	_, err = m.get(ctx)
+	return err
 }
 
 // get returns the open group. It waits while that is being opened, but not while it is failing.
@@ -190,6 +238,10 @@ func (m *member) report(ctx context.Context) report.Group {
 		g.primary.Report(&r)
 	} else {
 		r.Primary, problem = g.replica.Primary()
+		r.HeldBytes = m.site.stages.HeldBytes(g.Identity())
+	}
+	if g.relay != nil {
+		r.Mirrors = g.relay.Tree()
 	}
 	if problem = cmp.Or(g.Stalled(), problem); problem != nil {
 		r.Problem = problem.Error()

@@ -28,6 +28,7 @@ type machine struct {
 	fs      disk.FS
 	options Options
 	network *sim.Network
+	host    *sim.Host
 }
 
 var data = Name{"db", "data"}
@@ -67,9 +68,8 @@ func (m *machine) must(err error) {
 
 func (m *machine) start() {
 	m.t.Helper()
-	host := m.network.Listen(m.address)
-	m.fs = m.disk.Start()
-	m.options.FS, m.options.Listener, m.options.Dial = m.fs, host, host.Dial
+	m.host, m.fs = m.network.Listen(m.address), m.disk.Start()
+	m.options.FS, m.options.Listener, m.options.Dial = m.fs, m.host, m.host.Dial
 	err := disk.MakeDir(m.fs, "/site")
 	if err == nil {
 		m.Site, err = Open(m.options)

@@ -71,7 +71,7 @@ func (p *peer) connect(group string) {
 	if err == nil {
 		err = wire.Send(p.conn, wire.KindHello, wire.Hello{
 			Intent: wire.Feed, Site: 1, Group: store.Identity{Name: group, ID: 1},
-			Position: timeline.Position{Lineage: lineage, Point: 1000}, Settings: settings.Default(),
+			Position: timeline.Position{Lineage: lineage, Point: 1000}, Briefing: wire.Briefing{Settings: settings.Default()},
 		})
 	}
 	if err != nil {
@@ -158,7 +158,7 @@ func FuzzMirror(f *testing.F) {
 	f.Add(byte(wire.KindBatch), encode(f, batch.Head{Point: 2, Stamp: 2, Parent: 1}, 1, batch.Options{Compression: batch.Zstd}))
 	f.Add(byte(wire.KindBatch), encode(f, batch.Head{Step: timeline.Step{CatchUp: 5, Number: 1}}, 0, batch.Options{}))
 	f.Add(byte(wire.KindPin), []byte(`{"point":1}`))
-	f.Add(byte(wire.KindSettings), []byte(`{"pipeline":"x"}`))
+	f.Add(byte(wire.KindBriefing), []byte(`{"settings":{"pipeline":"x"}}`))
 	f.Add(byte(wire.KindQuestion), []byte("12345678\x01\x01\x80\x80\x80\x80\x80\x02\x7f"))
 	f.Fuzz(func(t *testing.T, kind byte, body []byte) {
 		withPeer(t, func(p *peer) {

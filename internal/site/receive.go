@@ -3,7 +3,6 @@ package site
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -16,8 +15,15 @@ import (
 // receive serves a primary that has connected.
 func (s *Site) receive(link backupd.Link) error {
 	hello := link.Hello
-	if hello.Site == s.links.ID {
-		return errors.New("that address is this site itself; remove it with vgchange --remove-mirror")
+	switch {
+	case hello.Site == s.links.ID:
+		return wire.Refuse(wire.Misplaced, "that address is this site itself; remove it with vgchange --remove-mirror")
+	case hello.Intent == wire.Probe:
+		return s.answerProbe(link)
+	case hello.Intent == wire.Collect:
+		return s.testify(link)
+	case hello.Intent == wire.Feed && s.memoryOnly:
+		return s.stages.Receive(link)
 	}
 	m, err := s.find(hello.Group.Name)
 	if hello.Intent == wire.Feed {
@@ -42,6 +48,45 @@ func (s *Site) receive(link backupd.Link) error {
 		return s.succeed(m, link)
 	}
 	return fmt.Errorf("it does not know the request %.40q; upgrade it", hello.Intent)
+}
+
+// open returns the group with an identity, or nil if this site does not have it.
+func (s *Site) open(identity store.Identity) (*group, error) {
+	m, _ := s.find(identity.Name)
+	if m == nil {
+		return nil, nil
+	}
+	g, err := m.get(s.ctx)
+	if err != nil || g.Identity() != identity {
+		return nil, err
+	}
+	return g, nil
+}
+
+func (s *Site) answerProbe(link backupd.Link) error {
+	g, err := s.open(link.Hello.Group)
+	if g != nil {
+		err = backupd.Misplaced(link.Hello.Briefing, g.Config())
+	} else if s.memoryOnly && link.Hello.Relayed() {
+		err = backupd.ErrRelayToMemory
+	}
+	if err != nil {
+		return err
+	}
+	return link.Welcome(wire.Welcome{MemoryOnly: s.memoryOnly})
+}
+
+// testify tells a site that collects where this one stands, and sends it what it lacks.
+func (s *Site) testify(link backupd.Link) error {
+	g, err := s.open(link.Hello.Group)
+	if err != nil {
+		return err
+	}
+	own := wire.Welcome{MemoryOnly: s.memoryOnly}
+	if g != nil {
+		own.Position, own.Term = g.Head().Position, g.Config().Term
+	}
+	return s.stages.Testify(link, own)
 }
 
 // meetRival answers a primary on a site that is, or was, the primary itself.
@@ -92,12 +137,12 @@ func (s *Site) succeed(m *member, link backupd.Link) error {
 	if err != nil {
 		return err
 	}
-	return link.Welcome()
+	return link.Welcome(wire.Welcome{})
 }
 
 // takeOver promotes this site, and gives the old primary a moment to stream from it.
 func (s *Site) takeOver(name string, mirrors []string) error {
-	if _, err := s.Promote(s.ctx, name, false); err != nil {
+	if _, err := s.Promote(s.ctx, name, Promotion{}); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(s.ctx, 5*time.Second)

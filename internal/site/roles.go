@@ -16,50 +16,6 @@ import (
 // drainLimit bounds the time for which a planned change of role holds writers up.
 const drainLimit = 20 * time.Second
 
-// Promote makes this site the primary, at the point that it returns.
-func (s *Site) Promote(ctx context.Context, name string, force bool) (at timeline.Position, err error) {
-	err = s.command(ctx, name, func(m *member, g *group) error {
-		if g.primary != nil {
-			return fmt.Errorf("this site is the primary of %s already", name)
-		}
-		if err := g.mayPromote(force); err != nil { // before the link is cut
-			return err
-		}
-		err := g.replica.Alone(func() error {
-			if err := g.mayPromote(force); err != nil {
-				return err
-			}
-			if err := g.RollBack(); err != nil {
-				return err
-			}
-			at = g.Head().Position
-			return g.Configure(func(c *store.Config) {
-				if c.Mirrors = nil; c.Vacancy != nil {
-					c.Mirrors = c.Vacancy.Mirrors
-				}
-				c.Role, c.Term, c.First = store.Primary, max(c.Term, at.Term())+1, at.Point+1
-				c.Vacancy, c.Successor = nil, nil
-			})
-		})
-		if err == nil {
-			m.log.Info("promoted", "point", at.Point)
-			_, err = m.get(ctx)
-		}
-		return err
-	})
-	return at, err
-}
-
-func (g *group) mayPromote(force bool) error {
-	switch {
-	case g.Head().Position.Point == 0:
-		return store.ErrNoPoint
-	case !force && g.Config().Vacancy == nil:
-		return errors.New("its primary has not stepped down; run switchover there, or promote --force here if that site is lost")
-	}
-	return nil
-}
-
 // Demote makes this site a mirror. With force, writes that may exist only here are
 // kept as a diverged point, and it reports whether there were any.
 func (s *Site) Demote(ctx context.Context, name string, force bool) (kept bool, err error) {
@@ -95,14 +51,16 @@ func (m *member) becomeMirror(g *group, keep bool) error {
 		}
 	}
 	m.log.Info("demoted", "point", g.Head().Position.Point)
-	return g.Configure(func(c *store.Config) { c.Role, c.Mirrors, c.Successor = store.Mirror, nil, nil })
+	return g.Configure(func(c *store.Config) {
+		if c.Role != store.Mirror {
+			c.Role, c.Mirrors, c.Successor = store.Mirror, nil, nil
+		}
+	})
 }
 
 func (g *group) streamingMirrors() (addresses []string) {
-	var r report.Group
-	g.primary.Report(&r)
-	for _, mirror := range r.Mirrors {
-		if mirror.State == report.Streaming {
+	for _, mirror := range g.primary.Feeds().Report() {
+		if mirror.State == report.Streaming && !mirror.MemoryOnly {
 			addresses = append(addresses, mirror.Address)
 		}
 	}
@@ -122,7 +80,7 @@ func (s *Site) Switchover(ctx context.Context, name, to string) error {
 		if s.listen == "" {
 			return errors.New("this site could not be a mirror afterwards; restart its daemon with --listen")
 		}
-		if err := g.primary.AwaitStreaming(ctx, heir); err != nil {
+		if err := g.primary.Feeds().AwaitStreaming(ctx, heir); err != nil {
 			return err
 		}
 		return s.stepDown(ctx, m, g, wire.HandOver, []string{heir})
@@ -154,7 +112,8 @@ func (s *Site) stepDown(ctx context.Context, m *member, g *group, intent wire.In
 	_, _ = g.primary.Wait(brief, append(g.streamingMirrors(), heirs...)...)
 
 	config := g.Config()
-	hello := wire.Hello{Intent: intent, Group: g.Identity(), Position: g.Head().Position, Settings: config.Settings, Listen: s.listen}
+	hello := wire.Hello{Intent: intent, Group: g.Identity(), Position: g.Head().Position, Listen: s.listen}
+	hello.Settings = config.Settings
 	if err := m.becomeMirror(g, false); err != nil {
 		return err
 	}

@@ -5,6 +5,7 @@ package site
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -24,11 +25,8 @@ import (
 	"rmirror/internal/timeline"
 )
 
-// MaxGroups bounds the groups of a site, and MaxMirrors the mirrors of a group.
-const (
-	MaxGroups  = 4096
-	MaxMirrors = 16
-)
+// MaxGroups bounds the groups of a site.
+const MaxGroups = 4096
 
 // Limits bounds what a site uses.
 type Limits struct {
@@ -39,11 +37,16 @@ type Limits struct {
 	SetMemory   int
 	IndexBytes  int
 	StepBytes   int64
+	// StageMemory bounds the batches that the site holds in memory as a peer.
+	StageMemory int64
 }
 
 // DefaultLimits returns the limits of a daemon.
 func DefaultLimits() Limits {
-	return Limits{Store: store.DefaultLimits(), SpoolMemory: 64 << 20, SetMemory: 4 << 20, IndexBytes: 16 << 20, StepBytes: 1 << 20}
+	return Limits{
+		Store: store.DefaultLimits(), SpoolMemory: 64 << 20, SetMemory: 4 << 20, IndexBytes: 16 << 20, StepBytes: 1 << 20,
+		StageMemory: 64 << 20,
+	}
 }
 
 // Options says what a site runs on.
@@ -55,19 +58,23 @@ type Options struct {
 	Listener net.Listener
 	Dial     func(ctx context.Context, address string) (net.Conn, error)
 	Threads  int
-	Limits   Limits
-	Log      *slog.Logger
+	// MemoryOnly makes a site that has no volumes, and holds only its primaries' newest batches.
+	MemoryOnly bool
+	Limits     Limits
+	Log        *slog.Logger
 }
 
 // Site is an open site. It is safe for concurrent use.
 type Site struct {
-	folders folders
-	listen  string
-	log     *slog.Logger
-	stores  *store.Site
-	links   *feed.Site
-	spools  *backlog.Site
-	coders  *effort.Site
+	folders    folders
+	listen     string
+	log        *slog.Logger
+	stores     *store.Site
+	links      *feed.Site
+	spools     *backlog.Site
+	coders     *effort.Site
+	stages     *backupd.Stages
+	memoryOnly bool
 
 	ctx     context.Context
 	stop    context.CancelCauseFunc
@@ -82,15 +89,19 @@ type Site struct {
 func Open(o Options) (*Site, error) {
 	s := &Site{
 		folders: folders{o.FS, o.Dir}, log: o.Log,
-		stores:   &store.Site{FS: o.FS, Limits: o.Limits.Store},
-		links:    &feed.Site{ID: timeline.NewID(), Keys: o.Keys, Dial: o.Dial, Threads: o.Threads, StepBytes: o.Limits.StepBytes},
-		spools:   &backlog.Site{FS: o.FS, Memory: o.Limits.SpoolMemory, SetMemory: o.Limits.SetMemory},
-		coders:   effort.NewSite(o.Limits.IndexBytes),
+		stores: &store.Site{FS: o.FS, Limits: o.Limits.Store},
+		links:  &feed.Site{ID: timeline.NewID(), Keys: o.Keys, Dial: o.Dial, Threads: o.Threads, StepBytes: o.Limits.StepBytes},
+		spools: &backlog.Site{FS: o.FS, Memory: o.Limits.SpoolMemory, SetMemory: o.Limits.SetMemory},
+		coders: effort.NewSite(o.Limits.IndexBytes),
+		stages: backupd.NewStages(o.Limits.StageMemory, MaxGroups), memoryOnly: o.MemoryOnly,
 		changing: monitor.NewTurn(), members: map[string]*member{},
 	}
 	names, err := s.folders.recover()
 	if err != nil {
 		return nil, err
+	}
+	if o.MemoryOnly && len(names) > 0 {
+		return nil, fmt.Errorf("%s holds the group %s, which a memory-only peer would not keep up to date; choose another --dir", o.Dir, names[0])
 	}
 	s.ctx, s.stop = context.WithCancelCause(context.Background())
 	if o.Listener != nil {
@@ -132,8 +143,13 @@ func (s *Site) find(name string) (*member, error) {
 	if m := s.members[name]; m != nil {
 		return m, nil
 	}
+	if s.memoryOnly {
+		return nil, errMemoryOnly
+	}
 	return nil, errNoGroup(name)
 }
+
+var errMemoryOnly = errors.New("this site is a memory-only peer, and has no volumes; use a primary or a mirror")
 
 func errNoGroup(name string) error {
 	return fmt.Errorf("there is no group named %.80q on this site; vgs lists them", name)
@@ -142,6 +158,9 @@ func errNoGroup(name string) error {
 // Status describes every group.
 func (s *Site) Status(ctx context.Context) report.Status {
 	status := report.Status{Groups: []report.Group{}, Listen: s.listen}
+	if s.memoryOnly {
+		status.Groups = s.stages.Report()
+	}
 	for _, m := range s.all() {
 		status.Groups = append(status.Groups, m.report(ctx))
 	}

@@ -15,6 +15,9 @@ type Seeder func(volume block.Volume, path string) error
 
 // Append journals a whole batch on a mirror, as one transaction, and takes over its
 // memory. Commit makes it durable. One goroutine at a time may append. seed may be nil.
+//
+// Until BeginSealing, a primary may append the batches that power loss took from it.
+// Its open batch is then the start of the first of them, and is replaced.
 func (s *Store) Append(b *batch.Batch, seed Seeder) error {
 	head := s.Head()
 	if err := CheckOrder(&b.Head, head.Position); err != nil {
@@ -84,6 +87,9 @@ func (s *Store) appendWhole(whole *batch.Batch, priority journal.Priority) error
 	if err := s.record(append(records, sealRecord(whole)), priority); err != nil {
 		return err
 	}
+	s.mu.Lock()
+	s.queue.dropOpen()
+	s.mu.Unlock()
 	s.push(b, s.journal.Head())
 	return nil
 }

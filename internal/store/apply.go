@@ -18,11 +18,11 @@ func (s *Store) applyLoop() {
 	q := &s.queue
 	for {
 		s.mu.Lock()
-		err := s.mu.Await(s.ctx, func() bool { return q.applied.serial < q.released.serial })
+		err := s.mu.Await(s.ctx, func() bool { return q.applied.serial < q.applicable() })
 		if err == nil {
 			err = s.gatherForHistory()
 		}
-		batches, snapshots := slices.Clone(q.between(0, q.released.serial)), slices.Clone(s.snapshots)
+		batches, snapshots := slices.Clone(q.between(0, q.applicable())), slices.Clone(s.snapshots)
 		var doomed []block.VolumeID
 		if q.applyErr != nil && !s.past.recording {
 			doomed = s.doomed()
@@ -53,7 +53,7 @@ func (s *Store) doomed() (ids []block.VolumeID) {
 	for _, id := range s.images.IDs() {
 		_, inUse := s.queue.sealed.Layout.ByID(id)
 		_, adopted := s.saved.Adopted[id]
-		if at, removed := s.removed[id]; removed && at <= s.queue.released.serial && !inUse && !adopted && !s.needs(id) {
+		if at, removed := s.removed[id]; removed && at <= s.queue.applicable() && !inUse && !adopted && !s.needs(id) {
 			ids = append(ids, id)
 		}
 	}

@@ -65,7 +65,7 @@ func (s *Store) load(mode disk.Mode) (err error) {
 	}
 	start := stage{State: s.saved.Checkpoint, end: s.saved.Replay}
 	s.queue = queue{
-		site: s.site, held: s.saved.Config.Role == Primary && mode != disk.ReadOnly,
+		site: s.site, held: s.saved.Config.Feeds() && mode != disk.ReadOnly,
 		sealed: start, durable: start, released: start, applied: start, checkpointed: start,
 		pace: Pace{Interval: time.Second, MaxRequests: math.MaxInt},
 	}
@@ -83,7 +83,7 @@ func (s *Store) load(mode disk.Mode) (err error) {
 }
 
 // Start replays the journal, and returns once all its sealed batches are released.
-// On a primary, something must be calling NextDurable and Release meanwhile.
+// If the site feeds others, something must be calling NextToRelease and Release meanwhile.
 //
 // beforeCheckpoint must make durable whatever else needs the batches up to a state.
 // Their records are trimmed once it returns.
@@ -102,9 +102,6 @@ func (s *Store) Start(beforeCheckpoint func(State) error) error {
 	}
 	s.workers.Go(s.checkpointLoop)
 	s.workers.Go(s.historyLoop)
-	if s.queue.held {
-		s.workers.Go(s.sealLoop)
-	}
 	return nil
 }
 

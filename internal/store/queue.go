@@ -12,10 +12,10 @@ import (
 // queue is the local queue: the batches that the images lack, and how far each
 // stage has come. Store.mu guards it.
 //
-// checkpointed <= applied <= released <= durable <= sealed
+// checkpointed <= applied <= released <= offered <= sealed, and applied <= durable <= offered
 type queue struct {
 	site *Site
-	// held says that durable batches wait for Release.
+	// held says that batches wait for Release.
 	held bool
 
 	open    *Sealed // not sealed yet, and nil while nothing is written
@@ -23,8 +23,11 @@ type queue struct {
 	memory  int64
 
 	sealed, durable, released, applied, checkpointed stage
+	// offered is the last batch that may be released.
+	offered serial
 
 	pace          Pace
+	syncing       Syncing
 	freezes       int
 	applyErr      error // a full disk
 	checkpointErr error // a full disk
@@ -64,6 +67,14 @@ func (q *queue) add(record journal.Record) {
 	q.charge(q.open.Memory() - before)
 }
 
+func (q *queue) dropOpen() {
+	if q.open != nil {
+		q.charge(-q.open.Memory())
+		q.open.Release()
+		q.open = nil
+	}
+}
+
 // push appends a batch whose records end at a position in the journal.
 func (q *queue) push(b *Sealed, end journal.Position) {
 	if b == q.open {
@@ -81,12 +92,15 @@ func (q *queue) push(b *Sealed, end journal.Position) {
 
 func (q *queue) commit(upTo stage) {
 	if upTo.serial > q.durable.serial {
-		q.durable = upTo
+		q.durable, q.offered = upTo, max(q.offered, upTo.serial)
 	}
 	if !q.held {
 		q.released = q.durable
 	}
 }
+
+// applicable returns the last batch that may reach the images.
+func (q *queue) applicable() serial { return min(q.released.serial, q.durable.serial) }
 
 // skipTo lets the next checkpoint pass records that belong to no batch. The journal's
 // own may have wrapped the ring, and would otherwise keep a large write out for ever.

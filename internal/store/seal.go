@@ -38,52 +38,57 @@ func (q *queue) openIsFull() bool {
 	return q.open != nil && (requests <= 0 || bytes <= 0)
 }
 
-// sealLoop seals the open batch when it is due, and syncs what is sealed.
+// BeginSealing lets a primary's writes become points by themselves.
+func (s *Store) BeginSealing() {
+	s.workers.Go(s.sealLoop)
+	s.workers.Go(s.syncLoop)
+}
+
+// sealLoop seals the open batch when it is due.
 func (s *Store) sealLoop() {
-	for {
-		due, err := s.awaitDue()
-		if err == nil && due {
-			err = s.inTurn(journal.Urgent, s.seal)
-		}
+	for s.awaitDue() == nil {
 		// The journal's reserve is used up only on a full disk, where the batch stays open.
-		if s.failUnlessFull(err) != nil && s.pause() != nil || s.Commit() != nil {
+		if _, err := s.SealNow(); s.failUnlessFull(err) != nil && s.pause() != nil {
 			return
 		}
 	}
 }
 
-// awaitDue waits until there is something to sync, or the open batch is due. That
-// batch keeps growing while the encoder has enough to do.
-func (s *Store) awaitDue() (due bool, err error) {
+// awaitDue waits until the open batch is due. It keeps growing while the encoder has
+// enough to do.
+func (s *Store) awaitDue() error {
 	q := &s.queue
-	unsynced := func() bool { return q.durable.serial < q.sealed.serial }
 	wanted := func() bool { return q.open != nil && q.sealed.serial-q.released.serial < 2 }
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for {
-		if err := s.mu.Await(s.ctx, func() bool { return unsynced() || wanted() }); err != nil {
-			return false, err
+		if err := s.mu.Await(s.ctx, wanted); err != nil {
+			return err
 		}
-		pace, left := q.pace, time.Duration(0)
-		if wanted() {
-			left = pace.Interval - time.Since(q.open.Opened)
+		interval := q.pace.Interval
+		left := interval - time.Since(q.open.Opened)
+		if left <= 0 || q.openIsFull() {
+			return nil
 		}
-		if due = wanted() && (left <= 0 || q.openIsFull()); due || unsynced() {
-			return due, nil
-		}
-		if err := s.mu.AwaitFor(s.ctx, left, func() bool { return unsynced() || q.pace != pace || q.openIsFull() }); err != nil {
-			return false, err
+		if err := s.mu.AwaitFor(s.ctx, left, func() bool { return q.pace.Interval < interval || q.openIsFull() }); err != nil {
+			return err
 		}
 	}
 }
 
-// Seal seals the open batch now. The position that it returns holds every write
-// that has returned, and is durable.
+// SealNow seals the open batch, and returns a position that holds every write that
+// has returned.
+func (s *Store) SealNow() (timeline.Position, error) {
+	err := s.inTurn(journal.Urgent, s.seal)
+	return s.Head().Position, err
+}
+
+// Seal is SealNow, and makes the position durable.
 func (s *Store) Seal() (timeline.Position, error) {
-	if err := s.inTurn(journal.Urgent, s.seal); err != nil {
+	sealed, err := s.SealNow()
+	if err != nil {
 		return timeline.Position{}, err
 	}
-	sealed := s.Head().Position
 	return sealed, s.Commit()
 }
 
@@ -123,7 +128,10 @@ func (b *Sealed) indexed() *Sealed {
 
 func (s *Store) push(b *Sealed, end journal.Position) {
 	s.mu.Update(func() {
-		s.queue.push(b, end)
+		written := b == s.queue.open
+		if s.queue.push(b, end); written && s.queue.syncing.AfterRelease {
+			s.queue.offered = b.after.serial
+		}
 		if b.Layout == nil {
 			return
 		}
@@ -140,42 +148,43 @@ func (s *Store) BeginTerm() error {
 	return s.insert(func(*batch.Batch) (bool, error) { return s.Head().Position.Term() < s.Config().Term, nil })
 }
 
-// insert puts a batch of its own into a primary's write order, durably. fill runs
+// insert puts a batch of its own into a primary's write order, durably. No peer gets
+// it before that, as its side effects could not be recovered from there. fill runs
 // with s.files held, and may run more than once.
 func (s *Store) insert(fill func(*batch.Batch) (wanted bool, err error)) error {
-	err := s.inTurn(journal.Urgent, func() error {
+	return s.inTurn(journal.Urgent, func() error {
 		if err := s.seal(); err != nil {
 			return err
 		}
 		s.files.Take()
 		defer s.files.Done()
 		b := &batch.Batch{Head: s.nextHead()}
-		if wanted, err := fill(b); err != nil || !wanted {
+		wanted, err := fill(b)
+		if err == nil && wanted {
+			err = s.appendWhole(b, journal.Urgent)
+		}
+		if err != nil {
 			return err
 		}
-		return s.appendWhole(b, journal.Urgent)
+		return s.Commit()
 	})
-	if err != nil {
-		return err
-	}
-	return s.Commit()
 }
 
-// NextDurable waits for the oldest durable batch that is not released.
-func (s *Store) NextDurable(ctx context.Context) (*Sealed, error) {
+// NextToRelease waits for the oldest batch that may leave the site, and is not released.
+func (s *Store) NextToRelease(ctx context.Context) (*Sealed, error) {
 	q := &s.queue
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := s.mu.Await(ctx, func() bool { return q.released.serial < q.durable.serial }); err != nil {
+	if err := s.mu.Await(ctx, func() bool { return q.released.serial < q.offered }); err != nil {
 		return nil, err
 	}
-	return q.between(q.released.serial, q.durable.serial)[0], nil
+	return q.between(q.released.serial, q.offered)[0], nil
 }
 
 // Before reads the group as it was before a batch, until that is released.
 func (s *Store) Before(b *Sealed) block.Reader { return s.view(b.after.serial-1, s.images) }
 
-// Release lets the batch that NextDurable returned be applied.
+// Release lets the batch that NextToRelease returned be applied.
 func (s *Store) Release(b *Sealed) { s.mu.Update(func() { s.queue.released = b.after }) }
 
 // AwaitReleased waits until a point is released.
@@ -213,9 +222,9 @@ func (s *Store) Waiting() (w Waiting) {
 	return w
 }
 
-// ReleasedLayout returns the layout after the last released batch.
-func (s *Store) ReleasedLayout() block.Layout {
+// LastReleased returns the state after the last released batch.
+func (s *Store) LastReleased() State {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.queue.released.Layout
+	return s.queue.released.State
 }

@@ -54,6 +54,41 @@ type Config struct {
 	Successor *timeline.Position `json:"successor,omitempty"`
 	// Vacancy is set while the group's primary has stepped down at this site's point.
 	Vacancy *Vacancy `json:"vacancy,omitempty"`
+
+	// Joining lists the mirrors that were added, and have not been in step since.
+	Joining []string `json:"joining,omitempty"`
+	// Exposure is set while a primary's batches may reach its peers before its own disk.
+	Exposure *Exposure `json:"exposure,omitempty"`
+	// Cuts are the last points at which the primary went on after an exposure that a
+	// crash ended. A mirror may have batches after one that no other site has.
+	Cuts []timeline.Point `json:"cuts,omitempty"`
+
+	// Peers, on a mirror, are the group's other mirrors.
+	Peers []string `json:"peers,omitempty"`
+	// Relay names a mirror for as long as it has mirrors of its own. Path lists the
+	// relays between the primary and this site.
+	Relay timeline.ID   `json:"relay,omitempty"`
+	Path  []timeline.ID `json:"path,omitempty"`
+}
+
+// Feeds reports whether the site's batches go on to other sites.
+func (c Config) Feeds() bool { return c.Role == Primary || c.Relay != 0 }
+
+// Exposure says where to find what power loss may take from a primary.
+type Exposure struct {
+	Run timeline.ID `json:"run"`
+	// A write that was flushed and is not on the primary's disk is in the memory of
+	// Quorum of the Witnesses. Without witnesses there is no such write.
+	Witnesses []string `json:"witnesses,omitempty"`
+	Quorum    int      `json:"quorum,omitempty"`
+}
+
+// Equal reports whether two exposures, which may be nil, say the same.
+func (e *Exposure) Equal(other *Exposure) bool {
+	if e == nil || other == nil {
+		return e == other
+	}
+	return e.Run == other.Run && e.Quorum == other.Quorum && slices.Equal(e.Witnesses, other.Witnesses)
 }
 
 // Vacancy is what a primary leaves to its successor.
@@ -140,14 +175,19 @@ func (s *Store) Config() Config { return s.current().Config }
 // Adopted returns the path that a volume was adopted from, or "".
 func (s *Store) Adopted(id block.VolumeID) string { return s.current().Adopted[id].Path }
 
-// Configure changes the configuration durably. A change of role ends the store, with
-// ErrClosed, and needs every write sealed and durable.
+// Configure changes the configuration durably. A change of role, or of whether the site
+// relays, ends the store with ErrClosed, and needs every write sealed and durable.
 func (s *Store) Configure(change func(*Config)) error {
 	s.files.Take()
 	defer s.files.Done()
-	role := s.Config().Role
-	err := s.save(func(next *saved) { change(&next.Config) })
-	if s.Config().Role != role {
+	old := s.Config()
+	err := s.save(func(next *saved) {
+		c := &next.Config
+		if change(c); c.Role != old.Role {
+			c.Joining, c.Exposure, c.Cuts, c.Peers, c.Relay, c.Path = nil, nil, nil, nil, 0, nil
+		}
+	})
+	if now := s.Config(); now.Role != old.Role || now.Relay != old.Relay {
 		s.end(ErrClosed)
 	}
 	return err

@@ -9,6 +9,9 @@
 //	applied    the applier has written it to the images, and freed its memory
 //	checkpoint the images are synced, and its records are trimmed
 //
+// A primary whose flushes wait for peers releases a batch while it is being synced.
+// It is never applied before it is both durable and released.
+//
 // Until a batch is applied, reads see it over the images.
 package store
 
@@ -53,7 +56,10 @@ func DefaultLimits() Limits {
 }
 
 // maxPending bounds the batches that a read looks through.
-const maxPending = 64
+const maxPending = 128
+
+// MaxUnsynced is more batches than power loss can take from a site.
+const MaxUnsynced = 2 * maxPending
 
 // Site is what the stores of one site share.
 type Site struct {
@@ -148,6 +154,9 @@ func (s *Store) failUnlessFull(err error) error {
 	return s.Fail(err)
 }
 
+// RunID tells this opening of the group from every other.
+func (s *Store) RunID() timeline.ID { return s.epoch }
+
 // Dir returns the group's folder.
 func (s *Store) Dir() string { return s.dir }
 
@@ -183,8 +192,8 @@ func (s *Store) Flush() error {
 	return nil
 }
 
-// Commit makes the sealed batches durable. Only a primary has someone to wait
-// for, so elsewhere it also releases them.
+// Commit makes the sealed batches durable. Unless the site is the primary, they
+// are also released when it returns.
 func (s *Store) Commit() error {
 	s.mu.Lock()
 	sealed := s.queue.sealed
@@ -195,8 +204,23 @@ func (s *Store) Commit() error {
 	if err := s.journal.Vouch(); err != nil {
 		return s.Fail(err)
 	}
-	s.mu.Update(func() { s.queue.commit(sealed) })
-	return nil
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.queue.commit(sealed)
+	s.mu.Notify()
+	return s.mu.Await(s.ctx, func() bool { return s.saved.Config.Role == Primary || s.queue.released.serial >= sealed.serial })
+}
+
+// CommitReleased makes durable all that has been released, and so may have left the
+// site. It returns how far that is.
+func (s *Store) CommitReleased() (timeline.Position, error) {
+	s.mu.Lock()
+	released, durable := s.queue.released, s.queue.durable
+	s.mu.Unlock()
+	if released.serial <= durable.serial {
+		return released.Position, nil
+	}
+	return released.Position, s.Commit()
 }
 
 // Close ends the store, unless it has ended, and frees what it holds. It syncs nothing.

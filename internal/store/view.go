@@ -20,6 +20,7 @@ type View struct {
 const (
 	newest      serial = math.MaxUint64     // includes the open batch
 	lastRelease serial = math.MaxUint64 - 1 // stands for the released batches at the time of each call
+	lastSeal    serial = math.MaxUint64 - 2 // includes every sealed batch
 )
 
 func (s *Store) view(upTo serial, base block.View) View { return View{s, upTo, base} }
@@ -27,7 +28,10 @@ func (s *Store) view(upTo serial, base block.View) View { return View{s, upTo, b
 // Newest reads every write that has returned.
 func (s *Store) Newest() View { return s.view(newest, s.images) }
 
-// Released reads only durable changes, and at least those released before each call.
+// Sealed reads the group at its newest point.
+func (s *Store) Sealed() View { return s.view(lastSeal, s.images) }
+
+// Released reads only released changes, and at least those released before each call.
 func (s *Store) Released() View { return s.view(lastRelease, s.images) }
 
 // layers returns the sealed batches that the view sees. The caller holds the store's mu.

@@ -129,3 +129,20 @@ func (p Position) CouldHaveSent(step Step) bool {
 func (p Position) Includes(other Position) bool {
 	return Common(p, other) == other.Point && (p.Point != other.Point || p.Stamp == other.Stamp)
 }
+
+// Newer reports whether p is later in the group's life than another position, which
+// may be on a branch that was given up.
+func (p Position) Newer(other Position) bool {
+	ours, theirs := p.Lineage.Current(), other.Lineage.Current()
+	switch {
+	case ours == theirs:
+		return p.Point > other.Point
+	case ours.Term != theirs.Term:
+		return ours.Term > theirs.Term
+	case slices.Contains(p.Lineage, theirs):
+		return true
+	case slices.Contains(other.Lineage, ours):
+		return false
+	}
+	return p.Stamp > other.Stamp
+}

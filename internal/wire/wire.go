@@ -4,11 +4,17 @@
 //	Hello          ───────────►
 //	               ◄───────────  Welcome, or Refusal
 //	Batch ...      ───────────►
+//	               ◄───────────  Held, with --ack memory, once one is in memory
 //	               ◄───────────  Ack, for one or more, once they are durable
 //	Pin, Question  ───────────►
 //	               ◄───────────  Answer
-//	Settings       ───────────►
+//	Briefing       ───────────►
+//	Stable         ───────────►
+//	               ◄───────────  Tree, from a mirror that relays
 //	               ◄───────────  Refusal, at any time, and last
+//
+// A relay is the primary of its own links. After a Hello that collects, the batches
+// flow the other way, and End follows the last.
 //
 // Rare messages are JSON, to which later versions may add fields.
 package wire
@@ -22,7 +28,7 @@ import (
 
 	"rmirror/internal/block"
 	"rmirror/internal/codec"
-	"rmirror/internal/settings"
+	"rmirror/internal/report"
 	"rmirror/internal/store"
 	"rmirror/internal/timeline"
 	"rmirror/transport"
@@ -33,12 +39,16 @@ const (
 	KindHello transport.Kind = iota + 1
 	KindWelcome
 	KindRefusal
-	KindSettings
+	KindBriefing
 	KindBatch // the output of batch.Encode
 	KindAck
 	KindPin
 	KindQuestion // a digest.Question about the pinned point, or if there is none the images
 	KindAnswer
+	KindHeld // a point, as a varint
+	KindStable
+	KindTree
+	KindEnd
 )
 
 // MaxControl bounds every message but a batch.
@@ -54,6 +64,10 @@ const (
 	StepDown Intent = "step-down"
 	// HandOver is StepDown, and promotes the mirror.
 	HandOver Intent = "hand-over"
+	// Probe asks only what kind of site this is, and whether feeding it would close a loop.
+	Probe Intent = "probe"
+	// Collect asks for the batches after Hello.Position that the site holds in memory.
+	Collect Intent = "collect"
 )
 
 // Hello opens a link.
@@ -63,7 +77,9 @@ type Hello struct {
 	Site     timeline.ID       `json:"site"`
 	Group    store.Identity    `json:"group"`
 	Position timeline.Position `json:"position"`
-	Settings settings.Settings `json:"settings"`
+	// Run is the primary's present run.
+	Run timeline.ID `json:"run,omitempty"`
+	Briefing
 	// Address is what the primary calls the mirror.
 	Address string `json:"address"`
 	// Listen is where a primary that hands over listens, and Mirrors are its others.
@@ -79,6 +95,14 @@ type Welcome struct {
 	store.State
 	// Surrendered says that the mirror's point is kept as diverged, and may be overwritten.
 	Surrendered bool `json:"surrendered,omitempty"`
+	// MemoryOnly says that the site has no volumes, and that its acks are for its memory.
+	MemoryOnly bool `json:"memory_only,omitempty"`
+	Tree
+
+	// The answer to Collect has the highest term that the site has heard of, and the
+	// run of which it has lost nothing that the primary had not synced.
+	Term timeline.Term `json:"term,omitempty"`
+	Run  timeline.ID   `json:"run,omitempty"`
 }
 
 // Cause classifies a refusal.
@@ -93,6 +117,8 @@ const (
 	Superseded Cause = "superseded"
 	// Mismatch means that a batch was rebuilt wrongly from the mirror's own blocks.
 	Mismatch Cause = "mismatch"
+	// Misplaced means that a relay may not feed the site.
+	Misplaced Cause = "misplaced"
 )
 
 // Refusal ends a link.
@@ -123,9 +149,21 @@ type Pin struct {
 	Point timeline.Point `json:"point"`
 }
 
+// Stable says which batches a peer need no longer hold in memory.
+type Stable struct {
+	// Synced is on the primary's disk, and Everywhere on every mirror's too.
+	Synced     timeline.Point `json:"synced"`
+	Everywhere timeline.Point `json:"everywhere"`
+}
+
+// Tree describes the mirrors that a site relays to.
+type Tree struct {
+	Mirrors []report.Mirror `json:"mirrors,omitempty"`
+}
+
 // Control is a message in JSON.
 type Control interface {
-	Hello | Welcome | Refusal | Pin | settings.Settings
+	Hello | Welcome | Refusal | Pin | Briefing | Stable | Tree
 }
 
 // Send sends a message in JSON.
@@ -185,4 +223,16 @@ func ParseAck(body []byte) (Ack, error) {
 		Receiving: time.Duration(r.Count(longest)) * time.Microsecond,
 	}
 	return ack, r.Finish()
+}
+
+// AppendHeld writes the body of a Held.
+func AppendHeld(out []byte, point timeline.Point) []byte {
+	return binary.AppendUvarint(out, uint64(point))
+}
+
+// ParseHeld reads what AppendHeld wrote.
+func ParseHeld(body []byte) (timeline.Point, error) {
+	r := codec.NewReader(body)
+	point := timeline.Point(r.Uvarint())
+	return point, r.Finish()
 }

@@ -63,13 +63,13 @@ func TestAccessFlagsThatWouldExposeOrMisleadAreRefused(t *testing.T) {
 	t.Parallel()
 	a := rig.NewSite(t, rig.NewKey(t))
 	for flags, want := range map[string]string{
-		"--nbd :0":                                     "--nbd-tls",
-		"--nbd-tls /certs":                             "needs --nbd",
+		"--nbd :0":         "--nbd-tls",
+		"--nbd-tls /certs": "needs --nbd",
 		"--nbd 127.0.0.1:0 --nbd-tls x --nbd-insecure": "contradict",
-		"--http-host a":                                "needs --http",
-		"--http :0 --http-host a:1":                    "without a port",
-		"--http http://localhost/":                     "is no address",
-		"--log-format xml":                             "text, json",
+		"--http-host a":             "needs --http",
+		"--http :0 --http-host a:1": "without a port",
+		"--http http://localhost/":  "is no address",
+		"--log-format xml":          "text, json",
 	} {
 		requireFailure(t, a.Try(append([]string{"serve", "--key-file", a.Key}, strings.Fields(flags)...)...), exitUsage, want)
 	}

@@ -110,7 +110,7 @@ func TestAFrameThatDecompressesPastItsSizeCostsOnlyItsLink(t *testing.T) {
 		link := openLink(t, p.b)
 		at := timeline.Position{Point: 1, Stamp: 1, Lineage: timeline.Lineage{{ID: timeline.NewID(), Term: 1, First: 1}}}
 		check(t, wire.Send(link, wire.KindHello, wire.Hello{
-			Intent: wire.Feed, Group: store.Identity{Name: "faulty", ID: timeline.NewID()}, Position: at, Settings: settings.Default(),
+			Intent: wire.Feed, Group: store.Identity{Name: "faulty", ID: timeline.NewID()}, Position: at, Briefing: wire.Briefing{Settings: settings.Default()},
 		}))
 		check(t, link.Send(wire.KindBatch, overlongBatch(at)))
 		for _, kind := range []transport.Kind{wire.KindWelcome, wire.KindRefusal} {

@@ -126,12 +126,39 @@ func (w *world) flushOn(n *node) {
 		time.Sleep(time.Microsecond)
 		w.writeTo(n)
 	}
-	if h, start := n.own, time.Now(); !h.inDoubt && v.Flush() == nil {
-		h.flushed = h.answered
-		if took := time.Since(start); took > writeLimit {
-			w.violated(3, "a flush took %v", took)
-		}
+	if !n.own.inDoubt {
+		w.flushAndNote(n, v)
 	}
+}
+
+// flushAndNote flushes, and reports whether a quorum of peers has answered for that.
+func (w *world) flushAndNote(n *node, v *volume.Volume) (replicated bool) {
+	h, before := n.own, n.status()
+	s, limit := before.Settings, writeLimit
+	if s.Ack != settings.AckLocal {
+		limit = map[settings.WhenAlone]time.Duration{settings.Continue: patience, settings.Block: 15 * time.Second}[s.WhenAlone]
+	}
+	flushed := make(chan error, 1)
+	w.background.Go(func() { flushed <- v.Flush() })
+	select {
+	case err := <-flushed:
+		if w.logf("flushed state %d with --ack %s: %v", h.answered, s.Ack, err); err != nil {
+			return false
+		}
+	case <-time.After(limit):
+		if (s.Ack == settings.AckLocal || s.WhenAlone == settings.Continue) && n.up() {
+			w.violated(3, "a flush took over %v", limit)
+		}
+		return false
+	}
+	if s.Ack != settings.AckMemory {
+		h.synced = h.answered
+	}
+	if s.Ack != settings.AckMemory || n == w.primary { // the peers of an old primary belong to the new one
+		h.flushed = h.answered
+	}
+	after := n.status().Quorum
+	return after != nil && before.Quorum != nil && after.FlushedAlone == before.Quorum.FlushedAlone
 }
 
 func (w *world) pause() {
@@ -154,7 +181,7 @@ func (w *world) changeLayout(effect func(content), command func(*site.Site) erro
 	}
 	w.logf("changed the volumes to %v, state %d: %v", sizes, h.last(), err)
 	if h.inDoubt = err != nil; err == nil {
-		h.answered, h.flushed = h.last(), h.last()
+		h.answered, h.flushed, h.synced = h.last(), h.last(), h.last()
 	}
 }
 
@@ -215,6 +242,7 @@ func (w *world) randomSettings() settings.Settings {
 	s.Coalesce = w.IntN(6) > 0
 	s.SpoolSize = oneOf[int64](w, 0, 64<<10, maxSpool, maxSpool)
 	s.BandwidthLimit = oneOf[int64](w, 0, 0, 0, 300<<10)
+	w.chooseAck(&s)
 	if w.IntN(30) == 0 {
 		s.WhenBehind, w.throttled = settings.Throttle, true
 	}

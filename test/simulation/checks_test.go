@@ -39,7 +39,7 @@ func (w *world) noteAcks() {
 	if config, _, err := store.Peek(w.primary.fs, groupDir); err == nil {
 		epochBegan = config.First
 	}
-	for _, m := range status.Mirrors {
+	for m := range report.Walk(status.Mirrors) {
 		for _, n := range w.nodes {
 			if n.address == m.Address && epochBegan > 0 && m.Point >= epochBegan {
 				n.acked = max(n.acked, m.Point)
@@ -61,11 +61,12 @@ func (w *world) requirePoint(n *node, restored content, at timeline.Position, er
 	w.logf("%s restores point %d, state %d", n.address, at.Point, place)
 	switch {
 	case n.diverged != nil && n.acked == 0 && n.atLeast == 0 && restored.fingerprint() == n.diverged.fingerprint():
+	case n.strayed && place < 0 && w.abandoned[restored.fingerprint()]:
 	case place < 0:
 		w.violated(1, "point %d of %s is no state that its primary has passed through", at.Point, n.address)
 	case place < n.atLeast:
 		w.violated(2, "%s is back at state %d, after wait returned for %d", n.address, place, n.atLeast)
-	case at.Point < n.acked:
+	case at.Point < n.acked && !n.strayed:
 		w.violated(2, "%s is back at point %d, after it acknowledged %d", n.address, at.Point, n.acked)
 	}
 }
@@ -95,7 +96,10 @@ func (w *world) checkDiverged(n *node) {
 	if n.diverged == nil {
 		return
 	}
-	kept, _, err := n.restore(site.Diverged)
+	kept, at, err := n.restore(site.Diverged)
+	if err == nil && at.Stamp > n.divergedAt.Stamp && w.abandoned[kept.fingerprint()] {
+		n.diverged, n.divergedAt = kept, at // it has since kept another by itself
+	}
 	if err != nil && !excused(err) || err == nil && kept.fingerprint() != n.diverged.fingerprint() {
 		w.violated(6, "%s has lost its diverged point: %v", n.address, err)
 	}
@@ -127,9 +131,12 @@ func (w *world) waitFor(limit time.Duration) error {
 	_, err := w.primary.site.Wait(ctx, group)
 	w.logf("waited for state %d: %v", h.answered, err)
 	if err == nil {
-		h.flushed = h.answered
+		h.flushed, h.synced = h.answered, h.answered
 		for _, n := range w.mirrors() {
 			n.atLeast = h.answered
+			if n.strayed {
+				n.strayed, n.acked = false, min(n.acked, 1)
+			}
 		}
 	}
 	return err
@@ -156,7 +163,10 @@ func (w *world) verifyInBackground() {
 // converge ends all faults, and checks that every site then comes to hold the same.
 func (w *world) converge() {
 	w.healAll()
-	w.eventually("waiting for the mirrors", func() error { return w.waitFor(time.Minute) })
+	w.eventually("waiting for the mirrors", func() error {
+		w.answerStatus(w.primary)
+		return w.waitFor(time.Minute)
+	})
 	for _, n := range w.mirrors() {
 		restored, _, err := n.restore("")
 		if err != nil || restored.fingerprint() != w.primary.own.now.fingerprint() {
@@ -170,7 +180,7 @@ func (w *world) rot() {
 	w.converge()
 	w.background.Wait()
 	n, now := oneOf(w, w.mirrors()...), w.primary.own.now
-	if len(now) == 0 || n.diverged != nil {
+	if len(now) == 0 || len(n.status().Diverged) > 0 || w.relayed() {
 		return
 	}
 	n.stop() // which leaves nothing in the journal to mend it

@@ -1,6 +1,7 @@
 package simulation
 
 import (
+	"slices"
 	"syscall"
 	"time"
 
@@ -191,12 +192,13 @@ func (w *world) repair(n *node) {
 	if !n.up() {
 		n.start()
 	}
+	w.answerStatus(n)
 }
 
 func (w *world) healAll() {
 	w.network.SpoilAfter(0, sim.Nothing)
-	for _, n := range w.nodes {
-		w.repair(n)
+	for _, n := range slices.Concat(w.caches, w.nodes) {
 		w.network.Stall(n.address, false)
+		w.repair(n)
 	}
 }

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"rmirror/internal/disk"
-	"rmirror/internal/report"
 	"rmirror/internal/keyring"
+	"rmirror/internal/report"
 	"rmirror/internal/sim"
 	"rmirror/internal/site"
 	"rmirror/internal/timeline"
@@ -24,11 +24,14 @@ const (
 
 // node is one machine, and what the reference knows of it.
 type node struct {
-	world   *world
-	address string
-	disk    *sim.Disk
-	limits  site.Limits
-	threads int
+	world      *world
+	address    string
+	disk       *sim.Disk
+	limits     site.Limits
+	threads    int
+	memoryOnly bool
+	// relay is the mirror that feeds it, unless the primary does.
+	relay *node
 
 	fs   *sim.Process
 	host *sim.Host
@@ -44,8 +47,11 @@ type node struct {
 	atLeast int
 	// acked is a point that the primary has seen it acknowledge.
 	acked timeline.Point
-	// diverged is what demote --force has kept.
-	diverged content
+	// strayed says that it may hold an abandoned state.
+	strayed bool
+	// diverged is the newest point that it has kept, at divergedAt.
+	diverged   content
+	divergedAt timeline.Position
 }
 
 func (n *node) start() {
@@ -56,7 +62,7 @@ func (n *node) start() {
 	if err == nil {
 		n.site, err = site.Open(site.Options{
 			FS: n.fs, Dir: siteDir, Keys: keyring.Of(w.key), Listener: n.host, Dial: n.host.Dial,
-			Threads: n.threads, Limits: n.limits, Log: slog.New(slog.NewTextHandler(n, nil)),
+			Threads: n.threads, Limits: n.limits, MemoryOnly: n.memoryOnly, Log: slog.New(slog.NewTextHandler(n, nil)),
 		})
 	}
 	w.logf("%s starts: %v", n.address, err)
@@ -82,7 +88,10 @@ func (n *node) reap() {
 		n.stop()
 	}
 	if n.lostPower.Swap(false) && n.own != nil {
-		n.own.answered, n.own.inDoubt = n.own.flushed, true
+		n.own.answered, n.own.inDoubt, n.own.lostPower = n.own.flushed, true, true
+		if n.world.synchronous {
+			n.world.abandon(n.own)
+		}
 	}
 }
 

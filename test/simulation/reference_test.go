@@ -58,11 +58,12 @@ func (c content) apply(name string, change block.Change) {
 type history struct {
 	states []fingerprint
 	// The states up to answered must survive the daemon's death, and up to flushed power loss.
-	answered, flushed int
+	// Those up to synced must survive it with no help from a peer.
+	answered, flushed, synced int
 	// now is the content of the last state.
 	now content
 	// inDoubt says that the primary may hold an earlier state than the last.
-	inDoubt bool
+	inDoubt, lostPower bool
 }
 
 func newHistory() *history {
@@ -90,5 +91,5 @@ func (h *history) find(c content) int {
 
 // upTo returns the history of a primary that holds c, the state at a place.
 func (h *history) upTo(place int, c content) *history {
-	return &history{states: slices.Clone(h.states[:place+1]), answered: place, flushed: min(h.flushed, place), now: c.clone()}
+	return &history{states: slices.Clone(h.states[:place+1]), answered: place, flushed: min(h.flushed, place), synced: min(h.synced, place), now: c.clone()}
 }

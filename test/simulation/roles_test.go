@@ -41,13 +41,16 @@ func (w *world) insist(n *node, what string, command func(*site.Site) error) {
 }
 
 func (w *world) addMirror(n *node) {
-	w.insist(w.primary, "adding a mirror", func(s *site.Site) error {
+	w.insist(w.feeder(n), "adding a mirror", func(s *site.Site) error {
 		return s.ChangeGroup(context.Background(), group, site.Change{AddMirrors: []string{n.address}})
 	})
 }
 
 func (w *world) removeAndAddMirror() {
 	n := oneOf(w, w.mirrors()...)
+	if n.relay != nil {
+		return
+	}
 	if w.primary.up() {
 		_ = w.primary.site.ChangeGroup(context.Background(), group, site.Change{RemoveMirrors: []string{n.address}})
 	}
@@ -60,7 +63,7 @@ func (w *world) promote(n *node) {
 		if status := n.status(); status.Role == store.Primary && status.Point > 0 {
 			return nil
 		}
-		_, err := s.Promote(context.Background(), group, true)
+		_, err := s.Promote(context.Background(), group, site.Promotion{Force: true, AcceptLoss: true})
 		return err
 	})
 }
@@ -74,11 +77,19 @@ func (w *world) takeOver(n *node, atLeast int) {
 	})
 	old := w.primary.own
 	place := old.find(read)
+	if place < 0 && n.strayed && w.abandoned[read.fingerprint()] { // it goes on from a branch that its primary had given up
+		old.states = append(old.states, read.fingerprint())
+		defer func(states []fingerprint) { old.states = states }(old.states[:old.last()])
+		place = old.last()
+	}
 	if place < 0 || place < atLeast {
 		w.violated(1, "%s was promoted at state %d, and had to have %d", n.address, place, atLeast)
 	}
 	n.own = old.upTo(place, read)
-	n.own.flushed = place
+	n.own.flushed, n.own.synced = place, place
+	if old.flushed = old.synced; old.lostPower {
+		old.answered = old.synced
+	}
 	w.primary = n
 	for _, other := range w.nodes {
 		other.atLeast, other.acked = 0, 0
@@ -131,6 +142,7 @@ func (w *world) failover() {
 	if w.noteAcks(); w.throttled || !heir.ready() {
 		return
 	}
+	w.dropDiverged()
 	switch w.IntN(3) {
 	case 0:
 		old.crash(true)
@@ -141,17 +153,29 @@ func (w *world) failover() {
 		w.setTrapOn(heir)
 	}
 	w.promote(heir)
-	w.takeOver(heir, heir.atLeast)
+	w.goOnFrom(heir, heir.atLeast)
+}
+
+// goOnFrom follows a promotion by force, after which the old primary may write on.
+func (w *world) goOnFrom(heir *node, atLeast int) {
+	old := w.primary
+	ahead := w.pointsOfOthers(heir)
+	former := old.own
+	w.takeOver(heir, atLeast)
 	for range w.IntN(4) {
 		w.writeTo(old)
 		w.flushOn(old)
 		w.write()
 	}
+	w.abandon(former)
+	w.abandon(old.own)
 	w.reunite()
+	w.requireKept(ahead)
 }
 
 // reunite follows the runbook, until every other site is a mirror of the primary.
 func (w *world) reunite() {
+	w.endRelays()
 	for _, n := range w.mirrors() {
 		w.addMirror(n)
 	}
@@ -195,11 +219,6 @@ func (w *world) demote(n *node) {
 			return
 		}
 	}
-	if len(n.status().Diverged) > 3 {
-		w.insist(n, "dropping diverged points", func(s *site.Site) error {
-			return s.ChangeGroup(context.Background(), group, site.Change{DropDiverged: true})
-		})
-	}
 	if w.IntN(2) == 0 {
 		w.setTrapOn(n)
 	}
@@ -210,5 +229,5 @@ func (w *world) demote(n *node) {
 		_, err := s.Demote(context.Background(), group, true)
 		return err
 	})
-	n.diverged = held
+	n.diverged, n.divergedAt = held, at
 }

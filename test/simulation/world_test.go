@@ -55,6 +55,11 @@ type world struct {
 	network *sim.Network
 	nodes   []*node
 	primary *node
+	// caches are memory-only peers. Only a synchronous run has any, or any --ack but local.
+	caches      []*node
+	synchronous bool
+	// abandoned has the states that a primary gave up, and that a mirror may still hold.
+	abandoned map[fingerprint]bool
 	// background has the commands that run beside the steps.
 	background sync.WaitGroup
 	// Writers may wait for the link if the settings say so, and during a switchover.
@@ -86,10 +91,11 @@ func newWorld(t *testing.T, seed uint64) *world {
 					CheckpointEvery: oneOf(w, 5*time.Millisecond, 100*time.Millisecond, 5*time.Second),
 				},
 				SpoolMemory: oneOf[int64](w, 16<<10, 1<<20), SetMemory: oneOf(w, 40, 1<<20, 1<<20),
-				IndexBytes: 64 << 10, StepBytes: oneOf[int64](w, 4<<10, 32<<10),
+				IndexBytes: 64 << 10, StepBytes: oneOf[int64](w, 4<<10, 32<<10), StageMemory: oneOf[int64](w, 100<<10, 4<<20, 4<<20),
 			},
 		})
 	}
+	w.addCaches()
 	return w
 }
 
@@ -164,6 +170,7 @@ func (w *world) run() {
 		{"link", 4, w.spoilLink}, {"heal", 4, w.healOne}, {"rejoin", 1, w.removeAndAddMirror},
 		{"switchover", 1, w.switchover}, {"failover", 2, w.failover}, {"rot", 1, w.rot},
 		{"outage", 3, w.outage}, {"double fault", 2, w.doubleFault},
+		{"relay", 2, w.changeRelay}, {"cache", 3, w.disturbCache}, {"power loss", 2, w.losePrimaryPower}, {"site loss", 1, w.losePrimarySite},
 	}
 	// Each seed leaves some steps out and favours others, which reaches corners that an even mix does not.
 	var wheel []step
@@ -205,6 +212,10 @@ func (w *world) begin() {
 			w.setTrapOn(n)
 		}
 	}
+	for _, n := range w.caches {
+		n.start()
+		mirrors = append(mirrors, n.address)
+	}
 	if err := w.primary.site.CreateGroup(context.Background(), group, "", mirrors, w.randomSettings()); err != nil {
 		w.violated(0, "creating the group: %v", err)
 	}
@@ -223,6 +234,9 @@ func (w *world) end() {
 			w.violated(2, "%s does not hold the last state after power loss: %v", n.address, err)
 		}
 		w.checkDiverged(n)
+	}
+	for _, n := range w.caches {
+		n.stop()
 	}
 	w.background.Wait()
 	time.Sleep(time.Minute) // for the timers of links that linger

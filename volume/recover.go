@@ -1,0 +1,83 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"rmirror/internal/feed"
+	"rmirror/internal/monitor"
+	"rmirror/internal/store"
+	"rmirror/internal/timeline"
+	"rmirror/internal/wire"
+)
+
+// ErrStageMissing means that a primary cannot get back writes that it may have answered
+// from its peers' memory.
+var ErrStageMissing = errors.New("flushed writes may be missing")
+
+// recoverStage fetches the batches that reached the peers and not the local disk.
+//
+//	found                                          done
+//	no exposure                                    nothing: the last run ended in order
+//	a peer that knows of a newer primary           this site is fenced
+//	no witnesses                                   take what the peers have, and serve
+//	all but quorum-1 witnesses with their memory   the same, as one of them has each flush
+//	fewer                                          ErrStageMissing, until the loss is accepted
+func (g *Group) recoverStage(ctx context.Context, links *feed.Site, acceptLoss bool) error {
+	config, before := g.store.Config(), g.store.Head().Position
+	if config.Exposure == nil {
+		return nil
+	}
+	ctx, done := monitor.Either(ctx, g.store.Context())
+	defer done()
+	// A witness may have been removed from the group a moment before the crash.
+	asked := slices.Compact(slices.Sorted(slices.Values(slices.Concat(config.Mirrors, config.Exposure.Witnesses))))
+	testimonies, err := links.Collect(ctx, g.store, asked, config.Exposure.Run)
+	if err != nil {
+		return err
+	}
+	at := g.store.Head().Position
+	if at.Point > before.Point {
+		g.log.Info("fetched the last stage from the peers", "from", before.Point, "to", at.Point)
+	}
+	for _, t := range testimonies {
+		if t.Err == nil && t.Term > config.Term {
+			return errors.Join(g.Fence(t.Term, t.Position), store.ErrClosed)
+		}
+	}
+	if missing := missingStage(*config.Exposure, at, testimonies); missing != nil {
+		if !acceptLoss {
+			return missing
+		}
+		g.log.Warn("going on without the last stage, as was asked", "point", at.Point)
+	}
+	return g.store.Configure(func(c *store.Config) {
+		c.Exposure, c.Cuts = nil, append(slices.Clone(c.Cuts[max(0, len(c.Cuts)+1-wire.MaxCuts):]), at.Point)
+	})
+}
+
+// missingStage says what may be lost by going on from a position, if anything may.
+func missingStage(exposure store.Exposure, at timeline.Position, testimonies []feed.Testimony) error {
+	var doubts []string
+	for _, t := range testimonies {
+		switch {
+		case !slices.Contains(exposure.Witnesses, t.Address):
+		case t.Err != nil:
+			doubts = append(doubts, fmt.Sprintf("%s cannot be asked (%v)", t.Address, t.Err))
+		case t.Position.Newer(at):
+			doubts = append(doubts, fmt.Sprintf("%s has point %d, but no longer in memory (promote --force there keeps it)", t.Address, t.Position.Point))
+		case t.Run != exposure.Run:
+			doubts = append(doubts, t.Address+" has lost its memory too")
+		}
+	}
+	if len(doubts) < max(1, exposure.Quorum) {
+		return nil
+	}
+	return fmt.Errorf("%w: those of one stage after point %d (%s) were in peers' memory alone when this site stopped, and %s; "+
+		"bring the peers back, or give those writes up with vgchange --accept-loss",
+		ErrStageMissing, at.Point, at.Stamp.Time().Format(time.RFC3339), strings.Join(doubts, ", and "))
+}
