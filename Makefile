@@ -5,14 +5,13 @@ NFPM := bin/nfpm-$(NFPM_VERSION)
 DIST := dist
 
 TEST_PACKAGES := gcc libc6-dev libnbd-bin qemu-utils qemu-block-extra qemu-system-x86 fio e2fsprogs xfsprogs \
-	busybox-static kmod dmsetup udev systemd util-linux jq tgt postgresql postgresql-common
+	busybox-static kmod dmsetup udev systemd util-linux jq mandoc zsh fish tgt postgresql postgresql-common
 BENCH_PACKAGES := fio nbdkit qemu-system-common sqlite3
 
 # With this, a test whose tool is missing fails instead of being skipped.
 export RMIRROR_TEST_TOOLS := required
 
-.PHONY: package reference recording
-.PHONY: build test test-long fuzz lint bench
+.PHONY: build package reference recording test test-long fuzz lint bench
 
 build:
 	go build -o bin/rmirror ./cmd/rmirror
@@ -36,10 +35,10 @@ test:
 	go test -timeout 18m ./test/simulation -seed 100 -seeds 300
 
 test-long:
-	scripts/install-packages $(TEST_PACKAGES)
+	scripts/install-packages $(TEST_PACKAGES) debootstrap rpm
 	go test -timeout 0 ./test/simulation -seeds 10000
 	go test -timeout 0 -v ./test/mutation -seeds 5000
-	RMIRROR_TEST_LONG=1 go test -timeout 0 ./test/kernel
+	RMIRROR_TEST_LONG=1 go test -timeout 0 ./test/kernel ./test/package
 
 fuzz:
 	scripts/fuzz $(or $(FUZZTIME),30s)
