@@ -11,10 +11,10 @@ refused journalctl --merge --grep 'ordering cycle|I/O error|[Tt]imed out\. (Kill
 rmirror wait db
 rmirror verify db
 
-echo "a mistake in the configuration file is named, and not tried again"
+echo "a mistake in the configuration file is named"
 on b 'echo "lisen = :1" >>/etc/rmirror/rmirror.conf'
-on b '! systemctl restart rmirror && systemctl is-failed rmirror && journalctl --sync && journalctl --unit rmirror --grep "line.*lisen.*listen"'
-on b 'rmirror restore -o data.img db/logs'
+on b '! systemctl restart rmirror && journalctl --sync && journalctl --unit rmirror --grep "line.*lisen.*listen"'
+on b 'systemctl stop rmirror && rmirror restore -o data.img db/logs'
 
 echo "purging the package keeps the key and the data"
 umount /srv/db

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # What the jobs on both hosts share.
 
-trap 'echo "failed: $BASH_COMMAND"; journalctl --no-pager --lines 40' ERR
+trap 'echo "failed: $BASH_COMMAND"; journalctl --no-pager --lines 60' ERR
 set -E
 
 # join N gives this host its address, and the package in root's home.
@@ -20,7 +20,7 @@ on() {
 
 # eventually COMMAND... waits until a command succeeds.
 eventually() {
-  local -r deadline=$((SECONDS + 600))
+  local -r deadline=$((SECONDS + 300))
   until "$@"; do
     ((SECONDS < deadline)) || return 1
     sleep 1
