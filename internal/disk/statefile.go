@@ -37,8 +37,10 @@ const (
 	stateMagic      = "RMSTATE\n"
 	stateHeaderSize = 20
 	maxStateSize    = 256 << 20
-	spareSuffix     = ".spare"
 	spareRoom       = 16 << 10
+
+	// SpareSuffix follows a state file's name in that of its spare.
+	SpareSuffix = ".spare"
 )
 
 // Castagnoli is the polynomial of every CRC that rmirror stores.
@@ -113,7 +115,7 @@ func (s *StateFile[T]) Save(value T) error {
 	if err := s.writeSpare(header, body); err != nil {
 		return err
 	}
-	if err := s.FS.Swap(s.Path+spareSuffix, s.Path); err != nil {
+	if err := s.FS.Swap(s.Path+SpareSuffix, s.Path); err != nil {
 		return err
 	}
 	if err := s.Settle(); err != nil {
@@ -127,7 +129,7 @@ func (s *StateFile[T]) Save(value T) error {
 }
 
 func (s *StateFile[T]) writeSpare(pieces ...[]byte) error {
-	spare, err := s.FS.Open(s.Path+spareSuffix, Create)
+	spare, err := s.FS.Open(s.Path+SpareSuffix, Create)
 	if err != nil {
 		return err
 	}
