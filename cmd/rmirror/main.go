@@ -66,7 +66,7 @@ func newApp() *cli.App {
 			inCategory("Groups and volumes", vgcreateCommand, vgchangeCommand, vgremoveCommand,
 				lvcreateCommand, lvextendCommand, lvremoveCommand, attachCommand, detachCommand, seedCommand),
 			inCategory("Reports", vgsCommand, lvsCommand, statusCommand, planCommand),
-			inCategory("Recovery", waitCommand, verifyCommand, markCommand, historyCommand, restoreCommand, switchoverCommand, promoteCommand, demoteCommand),
+			inCategory("Recovery", waitCommand, verifyCommand, scrubCommand, collectCommand, markCommand, historyCommand, restoreCommand, switchoverCommand, promoteCommand, demoteCommand),
 			inCategory("Shell", completionCommand, completeCommand, manualCommand),
 		),
 		Description:               "To see it work, run: rmirror demo\nEach command's --help has an example.",

@@ -54,7 +54,7 @@ func daemonFlags(listen string) []cli.Flag {
 		&cli.StringFlag{Name: "listen", Value: listen, Usage: "accept primaries at `ADDR`"},
 		&cli.IntFlag{Name: "threads", Value: runtime.GOMAXPROCS(0), DefaultText: "the number of CPUs", Usage: "work on `N` parts of a batch at once"},
 		windowFlag, historySizeFlag,
-	}, slices.Concat(accessFlags(), memoryFlags())...)
+	}, slices.Concat(accessFlags(), memoryFlags(), storeFlags())...)
 }
 
 func serve(c *cli.Context) error {
@@ -84,9 +84,9 @@ func daemonOptions(c *cli.Context) (o daemon.Options, err error) {
 	}
 	var listenErr error
 	o.Listen, listenErr = parsed(c, "listen", func(text string) (string, error) { return address.Listen(text, address.LinkPort) })
-	accessErr, memoryErr := readAccessFlags(c, &o), readMemoryFlags(c, &o)
+	accessErr, memoryErr, storeErr := readAccessFlags(c, &o), readMemoryFlags(c, &o), readStoreFlags(c, &o)
 	if o.Dir, err = siteDir(c); err == nil {
 		o.History, err = historyLimits(c, o.Dir)
 	}
-	return o, cmp.Or(noArguments(c), listenErr, accessErr, memoryErr, err)
+	return o, cmp.Or(noArguments(c), listenErr, accessErr, memoryErr, storeErr, err)
 }

@@ -83,7 +83,7 @@ func printGroup(c *cli.Context, g report.Group) {
 	switch {
 	case g.Role == store.Primary && g.Point > 0:
 		printPrimary(c, g)
-	case g.Role != store.Mirror:
+	case g.Role != store.Mirror, g.Store != nil && g.Store.Owner != "":
 	case g.Primary == "":
 		say(c, "  no primary is connected")
 	case g.CatchingUp:
@@ -92,6 +92,7 @@ func printGroup(c *cli.Context, g report.Group) {
 		say(c, "  streaming from %s", g.Primary)
 	}
 	printWindow(c, g)
+	printStore(c, g.Store)
 	printMirrors(c, g.Mirrors)
 	for _, point := range g.Diverged {
 		say(c, "  keeps the diverged point %d, until vgchange --drop-diverged", point)

@@ -20,20 +20,29 @@ var waitCommand = &cli.Command{
 	Name:      "wait",
 	Usage:     "wait until every mirror has all that was written so far",
 	ArgsUsage: "VG",
-	Description: `Example:
-  rmirror wait --timeout 1m db`,
-	Flags: []cli.Flag{&cli.StringFlag{Name: "timeout", Usage: "give up after `TIME`", DefaultText: "never"}, jsonFlag},
+	Description: `Examples:
+  rmirror wait --timeout 1m db
+  rmirror wait --stored db`,
+	Flags: []cli.Flag{
+		&cli.StringFlag{Name: "timeout", Usage: "give up after `TIME`", DefaultText: "never"},
+		switchFlag("stored", "on a site that has --store: wait until the object store has all that the site has"),
+		jsonFlag,
+	},
 	Action: func(c *cli.Context) error {
 		name, nameErr := groupArgument(c)
 		timeout, timeoutErr := parsed(c, "timeout", parseTimeout)
 		if err := cmp.Or(nameErr, timeoutErr); err != nil {
 			return err
 		}
-		point, err := call(c, control.Wait, control.Group{Name: name, Timeout: timeout})
+		command, holder := control.Wait, "Every mirror"
+		if c.Bool("stored") {
+			command, holder = control.WaitStored, "The object store"
+		}
+		point, err := call(c, command, control.Group{Name: name, Timeout: timeout})
 		if err != nil {
 			return err
 		}
-		return show(c, pointResult{point}, func() { say(c, "Every mirror of %s has point %d.", name, point) })
+		return show(c, pointResult{point}, func() { say(c, "%s of %s has point %d.", holder, name, point) })
 	},
 }
 

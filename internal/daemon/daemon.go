@@ -15,6 +15,7 @@ import (
 	"syscall"
 
 	"rmirror/internal/attach"
+	"rmirror/internal/bucket"
 	"rmirror/internal/control"
 	"rmirror/internal/disk"
 	"rmirror/internal/history"
@@ -44,6 +45,8 @@ type Options struct {
 	Threads    int
 	History    history.Limits
 	Log        *slog.Logger
+	// Store, unless nil, is the object store for the groups that the site mirrors.
+	Store *bucket.Config
 }
 
 type daemon struct {
@@ -91,8 +94,14 @@ func Run(ctx context.Context, o Options) error {
 
 	limits := site.DefaultLimits()
 	limits.Store.History, limits.StageMemory = o.History, cmp.Or(o.MemorySize, limits.StageMemory)
+	objects, closeObjects, err := openBucket(ctx, o)
+	if err != nil {
+		return err
+	}
+	defer closeObjects()
 	d.site, err = site.Open(site.Options{
-		FS: disk.OS{}, Dir: o.Dir, Keys: o.Keys, Listener: peers, Threads: o.Threads, Limits: limits, MemoryOnly: o.MemoryOnly, Log: o.Log,
+		FS: disk.OS{}, Dir: o.Dir, Keys: o.Keys, Listener: peers, Threads: o.Threads, Limits: limits, Log: o.Log,
+		MemoryOnly: o.MemoryOnly, Bucket: objects,
 		Dial: func(ctx context.Context, address string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "tcp", address)
 		},

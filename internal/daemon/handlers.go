@@ -34,7 +34,10 @@ func (d *daemon) handlers() control.Handlers {
 	control.RemoveVolume.Handle(h, d.removeVolume)
 	control.Attach.Handle(h, d.attach)
 	control.Detach.Handle(h, d.detach)
-	control.Wait.Handle(h, d.wait)
+	control.Wait.Handle(h, timed(d.site.Wait))
+	control.WaitStored.Handle(h, timed(d.site.WaitStored))
+	control.Collect.Handle(h, d.collect)
+	control.Scrub.Handle(h, d.scrub)
 	control.Verify.Handle(h, d.verify)
 	control.Restore.Handle(h, d.restore)
 	control.Promote.Handle(h, d.promote)
@@ -130,13 +133,16 @@ func (d *daemon) detach(_ context.Context, name site.Name, _ watcher) (nothing, 
 	return nothing{}, d.devices.Detach(name.Group, name.Volume)
 }
 
-func (d *daemon) wait(ctx context.Context, r control.Group, _ watcher) (timeline.Point, error) {
-	if r.Timeout > 0 {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, r.Timeout, fmt.Errorf("timed out after %v", r.Timeout))
-		defer cancel()
+// timed makes a handler of something that waits for a point.
+func timed(wait func(context.Context, string) (timeline.Point, error)) func(context.Context, control.Group, watcher) (timeline.Point, error) {
+	return func(ctx context.Context, r control.Group, _ watcher) (timeline.Point, error) {
+		if r.Timeout > 0 {
+			var cancel context.CancelFunc
+			ctx, cancel = context.WithTimeoutCause(ctx, r.Timeout, fmt.Errorf("timed out after %v", r.Timeout))
+			defer cancel()
+		}
+		return wait(ctx, r.Name)
 	}
-	return d.site.Wait(ctx, r.Name)
 }
 
 func (d *daemon) verify(ctx context.Context, r control.Group, watch watcher) (control.Verified, error) {

@@ -47,8 +47,8 @@ func periodOf(r control.HistoryRequest, watch watcher) site.Period {
 func History(ctx context.Context, dir string, r control.HistoryRequest, watch control.Watcher) (report.History, error) {
 	return runningOrNot(ctx, dir,
 		func() (report.History, error) { return control.History.Call(ctx, dir, r, watch) },
-		func() (report.History, error) {
-			return site.StoppedHistory(ctx, disk.OS{}, dir, r.Group, periodOf(r, watch))
+		func(fsys disk.FS) (report.History, error) {
+			return site.StoppedHistory(ctx, fsys, dir, r.Group, periodOf(r, watch))
 		})
 }
 

@@ -19,8 +19,8 @@ import (
 func Restore(ctx context.Context, dir string, r control.RestoreRequest, watch control.Watcher) (control.Restored, error) {
 	return runningOrNot(ctx, dir,
 		func() (control.Restored, error) { return control.Restore.Call(ctx, dir, r, watch) },
-		func() (control.Restored, error) {
-			c, err := site.OpenStoppedCopy(disk.OS{}, dir, r.Group, r.At)
+		func(fsys disk.FS) (control.Restored, error) {
+			c, err := site.OpenStoppedCopy(fsys, dir, r.Group, r.At)
 			if err != nil {
 				return control.Restored{}, err
 			}
@@ -29,14 +29,14 @@ func Restore(ctx context.Context, dir string, r control.RestoreRequest, watch co
 }
 
 // runningOrNot asks a site's daemon, or else reads its folder while no daemon can start.
-func runningOrNot[Result any](ctx context.Context, dir string, ask, read func() (Result, error)) (result Result, err error) {
+func runningOrNot[Result any](ctx context.Context, dir string, ask func() (Result, error), read func(disk.FS) (Result, error)) (result Result, err error) {
 	patience, cancel := context.WithTimeout(ctx, lockPatience)
 	defer cancel()
 	for {
 		unlock, err := lock(dir, unix.LOCK_SH)
 		if err == nil {
 			defer unlock()
-			return read()
+			return whileStopped(dir, read)
 		}
 		if !errors.Is(err, errLocked) {
 			return result, fmt.Errorf("opening the state folder: %w", err)

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"rmirror/internal/block"
+	"rmirror/internal/bucket"
 	"rmirror/internal/disk"
 )
 
@@ -30,7 +31,7 @@ func (f folders) root() string { return filepath.Join(f.dir, "groups") }
 func (f folders) entry(name string) string { return filepath.Join(f.root(), name) }
 
 func (f folders) pointerIn(entry string) *disk.StateFile[pointer] {
-	return &disk.StateFile[pointer]{FS: f.fs, Path: filepath.Join(entry, "elsewhere"), Version: PointerVersion}
+	return &disk.StateFile[pointer]{FS: f.fs, Path: filepath.Join(entry, bucket.PointerName), Version: PointerVersion}
 }
 
 // locate returns the folder that holds a group.
@@ -51,6 +52,7 @@ func (f folders) recover() (groups []string, err error) {
 	if err := f.fs.SyncDir(f.root()); err != nil {
 		return nil, err
 	}
+	_ = f.fs.Remove(f.views()) // harmless if they stay
 	names, err := f.fs.List(f.root())
 	for _, name := range names {
 		if group, garbage := strings.CutPrefix(name, "."); block.CheckName(group) != nil {

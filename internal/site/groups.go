@@ -40,9 +40,16 @@ func (s *Site) create(identity store.Identity, parent string, config store.Confi
 	if m, err := s.find(identity.Name); err == nil || s.memoryOnly {
 		return m, false, err
 	}
+	return s.add(identity.Name, parent, func(dir string) error {
+		return store.Create(s.folders.fs, dir, identity, config, s.stores.Limits)
+	})
+}
+
+// add starts the group that fill makes of a new folder, unless there is one of that name.
+func (s *Site) add(name, parent string, fill func(dir string) error) (m *member, created bool, err error) {
 	s.changing.Take()
 	defer s.changing.Done()
-	if m, err := s.find(identity.Name); err == nil {
+	if m, err := s.find(name); err == nil {
 		return m, false, nil
 	}
 	if err := context.Cause(s.ctx); err != nil {
@@ -51,18 +58,18 @@ func (s *Site) create(identity store.Identity, parent string, config store.Confi
 	if len(s.all()) >= MaxGroups {
 		return nil, false, fmt.Errorf("a site holds at most %d groups", MaxGroups)
 	}
-	err = s.folders.create(identity.Name, parent, func(dir string) error {
-		return store.Create(s.folders.fs, dir, identity, config, s.stores.Limits)
-	})
-	if err != nil {
+	if err := s.folders.create(name, parent, fill); err != nil {
 		return nil, false, err
 	}
-	return s.start(identity.Name), true, nil
+	return s.start(name), true, nil
 }
 
 // RemoveGroup deletes a group on this site alone. Unless it is forced, it leaves
 // adopted storage at the group's newest point, or refuses.
 func (s *Site) RemoveGroup(ctx context.Context, name string, force bool) error {
+	if err := s.claimToRemove(ctx, name, force); err != nil {
+		return err
+	}
 	s.changing.Take()
 	defer s.changing.Done()
 	if s.memoryOnly && s.stages.Forget(name) {
@@ -83,7 +90,7 @@ func (s *Site) RemoveGroup(ctx context.Context, name string, force bool) error {
 	defer m.folder.Done()
 
 	s.stages.Forget(name)
-	err = s.folders.remove(name)
+	err = s.removeFolder(ctx, name, force)
 	s.mu.Lock()
 	delete(s.members, name)
 	s.mu.Unlock()

@@ -43,6 +43,7 @@ type member struct {
 // group is a group from one opening to the end of its store.
 type group struct {
 	*store.Store
+	mount   *mount
 	primary *volume.Group    // in the primary's role
 	replica *backupd.Replica // in any other
 	relay   *relay.Relay     // beside a replica that has mirrors
@@ -88,7 +89,7 @@ func (m *member) runOnce(ctx context.Context) error {
 	m.mu.Lock()
 	acceptLoss := m.acceptingLoss
 	m.mu.Unlock()
-	g, err := m.openGroup(ctx, acceptLoss)
+	g, err := m.mountAndOpen(ctx, acceptLoss)
 	m.mu.Update(func() {
 		if err == nil || acceptLoss { // a loss is accepted for one opening alone
 			m.open, m.problem, m.acceptingLoss = g, nil, false
@@ -97,6 +98,7 @@ func (m *member) runOnce(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	defer g.mount.close()
 
 	defer m.mu.NotifyAtEnd(g.Context())()
 	if m.mu.When(ctx, func() bool { return g.Err() != nil }) != nil {
@@ -104,6 +106,7 @@ func (m *member) runOnce(ctx context.Context) error {
 			g.primary.Retire()
 		}
 		_ = g.quiesce(g.Checkpoint) // replay makes up for a failure
+		g.mount.publishLast()
 	}
 	_ = g.Fail(store.ErrClosed)
 	m.mu.Update(func() { m.open = nil })

@@ -48,9 +48,12 @@ func (s *Site) Promote(ctx context.Context, name string, how Promotion) (result 
 			return result, err
 		}
 	}
-	err = s.command(ctx, name, func(m *member, g *group) error {
+	check := func(g *group) error {
 		p.group = g
-		if err := p.check(); err != nil { // before the link is cut
+		return p.check()
+	}
+	err = s.takingCommand(ctx, name, check, func(m *member, g *group) error {
+		if err := check(g); err != nil { // before the link is cut
 			return err
 		}
 		if err := g.replica.Alone(func() error { return p.run(ctx) }); err != nil {

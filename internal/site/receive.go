@@ -27,7 +27,10 @@ func (s *Site) receive(link backupd.Link) error {
 	}
 	m, err := s.find(hello.Group.Name)
 	if hello.Intent == wire.Feed {
-		m, _, err = s.create(hello.Group, "", store.Config{Role: store.Mirror, Settings: hello.Settings})
+		config := store.Config{Role: store.Mirror, Settings: hello.Settings}
+		if err = s.claimFor(hello, config); err == nil {
+			m, _, err = s.create(hello.Group, "", config)
+		}
 	}
 	if err != nil {
 		return err

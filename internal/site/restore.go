@@ -38,7 +38,7 @@ type reading struct {
 func (s *Site) read(ctx context.Context, name string) (reading, error) {
 	m, err := s.find(name)
 	if err != nil {
-		return reading{}, err
+		return s.readStored(ctx, name, err)
 	}
 	g, err := m.get(ctx)
 	for err != nil && ctx.Err() == nil {

@@ -19,7 +19,7 @@ const drainLimit = 20 * time.Second
 // Demote makes this site a mirror. With force, writes that may exist only here are
 // kept as a diverged point, and it reports whether there were any.
 func (s *Site) Demote(ctx context.Context, name string, force bool) (kept bool, err error) {
-	err = s.command(ctx, name, func(m *member, g *group) error {
+	err = s.takingCommand(ctx, name, forced(force), func(m *member, g *group) error {
 		switch successor := g.Config().Successor; {
 		case g.primary != nil && !force:
 			return s.stepDown(ctx, m, g, wire.StepDown, g.streamingMirrors())

@@ -15,6 +15,7 @@ import (
 
 	"rmirror/backupd"
 	"rmirror/internal/backlog"
+	"rmirror/internal/bucket"
 	"rmirror/internal/disk"
 	"rmirror/internal/effort"
 	"rmirror/internal/feed"
@@ -62,11 +63,14 @@ type Options struct {
 	MemoryOnly bool
 	Limits     Limits
 	Log        *slog.Logger
+	// Bucket, unless nil, takes the groups that the site begins to mirror.
+	Bucket *bucket.Bucket
 }
 
 // Site is an open site. It is safe for concurrent use.
 type Site struct {
 	folders    folders
+	bucket     *bucket.Bucket
 	listen     string
 	log        *slog.Logger
 	stores     *store.Site
@@ -87,8 +91,11 @@ type Site struct {
 
 // Open starts a site. Its groups open in the background, and calls on one wait for that.
 func Open(o Options) (*Site, error) {
+	if o.Bucket != nil {
+		o.FS = o.Bucket.FS()
+	}
 	s := &Site{
-		folders: folders{o.FS, o.Dir}, log: o.Log,
+		folders: folders{o.FS, o.Dir}, bucket: o.Bucket, log: o.Log,
 		stores: &store.Site{FS: o.FS, Limits: o.Limits.Store},
 		links:  &feed.Site{ID: timeline.NewID(), Keys: o.Keys, Dial: o.Dial, Threads: o.Threads, StepBytes: o.Limits.StepBytes},
 		spools: &backlog.Site{FS: o.FS, Memory: o.Limits.SpoolMemory, SetMemory: o.Limits.SetMemory},
@@ -146,7 +153,7 @@ func (s *Site) find(name string) (*member, error) {
 	if s.memoryOnly {
 		return nil, errMemoryOnly
 	}
-	return nil, errNoGroup(name)
+	return nil, s.errNotHere(name)
 }
 
 var errMemoryOnly = errors.New("this site is a memory-only peer, and has no volumes; use a primary or a mirror")
@@ -164,5 +171,6 @@ func (s *Site) Status(ctx context.Context) report.Status {
 	for _, m := range s.all() {
 		status.Groups = append(status.Groups, m.report(ctx))
 	}
+	status.Groups = s.withStored(status.Groups)
 	return status
 }

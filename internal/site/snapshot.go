@@ -18,7 +18,7 @@ type NewSnapshot struct {
 // CreateSnapshots opens volumes of a group at one point, the newest if at is "". They can
 // be written to, and last until they are removed or the group is closed.
 func (s *Site) CreateSnapshots(ctx context.Context, name, at string, wanted []NewSnapshot) (created []report.Volume, err error) {
-	err = s.command(ctx, name, func(_ *member, g *group) error {
+	err = s.takingCommand(ctx, name, hasPoint(at), func(_ *member, g *group) error {
 		if err := g.settle(ctx); err != nil {
 			return err
 		}

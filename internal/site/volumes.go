@@ -69,7 +69,12 @@ func (s *Site) AdoptVolume(ctx context.Context, name Name, path string) error {
 			return fmt.Errorf("%s belongs to the group %s, and cannot be adopted", path, m.name)
 		}
 	}
-	return s.changeVolumes(ctx, name, func(g *group) error { return g.AdoptVolume(name.Volume, path) })
+	return s.changeVolumes(ctx, name, func(g *group) error {
+		if err := g.requireOwnDisk(); err != nil {
+			return err
+		}
+		return g.AdoptVolume(name.Volume, path)
+	})
 }
 
 func isWithin(path, dir string) bool {

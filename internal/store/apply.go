@@ -31,7 +31,7 @@ func (s *Store) applyLoop() {
 		if err != nil {
 			return
 		}
-		if err = s.apply(batches, doomed); disk.IsFull(err) {
+		if err = s.applyUncut(func() error { return s.apply(batches, doomed) }); disk.IsFull(err) {
 			s.mu.Update(func() { q.applyErr = fmt.Errorf("the disk is full: %w", err) })
 			for _, snapshot := range snapshots {
 				if snapshot.Reason == temporary && snapshot.err() == nil && !snapshot.layer.Changed().Empty() {

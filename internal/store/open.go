@@ -42,8 +42,8 @@ func Inspect(site *Site, dir string) (*Store, error) {
 func open(site *Site, dir string, mode disk.Mode) (*Store, error) {
 	s := &Store{
 		site: site, dir: dir, epoch: timeline.NewID(), file: stateFile(site.FS, dir), queue: queue{site: site},
-		images:        image.NewFolder(site.FS, filepath.Join(dir, volumesName)),
-		checkpointing: monitor.NewTurn(), appending: monitor.NewTurn(), files: monitor.NewTurn(),
+		images:   image.NewFolder(site.FS, filepath.Join(dir, volumesName)),
+		applying: monitor.NewTurn(), checkpointing: monitor.NewTurn(), appending: monitor.NewTurn(), files: monitor.NewTurn(),
 		removed: map[block.VolumeID]serial{}, unreadable: map[block.VolumeID]error{},
 	}
 	s.ctx, s.end = context.WithCancelCause(context.Background())

@@ -104,7 +104,7 @@ func (b *Sealed) State() State { return b.after.State }
 
 // Store is an open group. It is safe for concurrent use.
 //
-// Turns are taken in the order checkpointing, appending, files; mu comes last.
+// Turns are taken in the order applying, checkpointing, appending, files; mu comes last.
 // An error that leaves the disk's content in doubt ends the store. Opening it
 // again replays the journal.
 type Store struct {
@@ -122,6 +122,8 @@ type Store struct {
 	end     context.CancelCauseFunc
 	workers sync.WaitGroup
 
+	applying         monitor.Turn // for a round of the applier, or a cut
+	halfApplied      bool         // its last round failed; guarded by applying
 	checkpointing    monitor.Turn
 	beforeCheckpoint func(State) error
 	appending        monitor.Turn // orders the journal; needed, with mu, to change the open batch

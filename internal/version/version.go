@@ -9,6 +9,9 @@ import (
 	"rmirror/batch"
 	"rmirror/internal/attach"
 	"rmirror/internal/backlog"
+	"rmirror/internal/bucket"
+	"rmirror/internal/bucketkey"
+	"rmirror/internal/bucketlog"
 	"rmirror/internal/control"
 	"rmirror/internal/cow"
 	"rmirror/internal/journal"
@@ -58,6 +61,10 @@ func Formats() []Format {
 		{"snapshot", cow.Version},
 		{"pointer", site.PointerVersion},
 		{"attachments", attach.RosterVersion},
+		{"objects", bucketkey.Version},
+		{"pending", bucketlog.Version},
+		{"ledger", bucket.LedgerVersion},
+		{"store", bucket.BindingVersion},
 		{"batch", batch.Version},
 		{"link", transport.Version},
 		{"control", control.Version},

@@ -38,6 +38,8 @@ type Site struct {
 	Listen string
 	// Flags are further flags for the daemon.
 	Flags []string
+	// Env has further variables for its commands.
+	Env []string
 
 	t       testing.TB
 	logPath string
@@ -155,7 +157,7 @@ func (s *Site) Log() string {
 // Command returns an rmirror command on the site.
 func (s *Site) Command(args ...string) *exec.Cmd {
 	command := exec.Command(binary, append([]string{"--dir", s.Dir}, args...)...)
-	command.Env = append(os.Environ(), "GORACE=atexit_sleep_ms=0")
+	command.Env = append(append(os.Environ(), "GORACE=atexit_sleep_ms=0"), s.Env...)
 	return command
 }
 
