@@ -57,6 +57,7 @@ func (w *world) requirePoint(n *node, restored content, at timeline.Position, er
 		}
 		return
 	}
+	w.notePoint(n, at, restored.fingerprint())
 	place := w.primary.own.find(restored)
 	w.logf("%s restores point %d, state %d", n.address, at.Point, place)
 	switch {
@@ -112,6 +113,9 @@ func (w *world) checkBounds() {
 	for _, n := range w.nodes {
 		if used := n.disk.Bytes(groupDir + "/journal"); used > n.limits.Store.JournalBytes+block.Size {
 			w.violated(4, "the journal of %s takes %d bytes", n.address, used)
+		}
+		if used := n.disk.Bytes(groupDir + "/history"); used > 2*n.limits.Store.History.Bytes+2*slack {
+			w.violated(4, "the history of %s takes %d bytes", n.address, used)
 		}
 		if used := n.disk.Bytes(groupDir + "/backlog"); used > 2*maxSpool+slack {
 			w.violated(4, "the backlog of %s takes %d bytes", n.address, used)
@@ -188,6 +192,7 @@ func (w *world) rot() {
 	path, offset := n.imagePath(name), w.Int64N(int64(len(now[name])))
 	w.rotten.Store(true)
 	n.disk.Rot(path, offset)
+	n.window.spoiled = true
 	w.logf("%s rots at %d of %s", n.address, offset, name)
 	n.start()
 

@@ -52,6 +52,7 @@ type node struct {
 	// diverged is the newest point that it has kept, at divergedAt.
 	diverged   content
 	divergedAt timeline.Position
+	window     window
 }
 
 func (n *node) start() {

@@ -92,7 +92,7 @@ func (w *world) takeOver(n *node, atLeast int) {
 	}
 	w.primary = n
 	for _, other := range w.nodes {
-		other.atLeast, other.acked = 0, 0
+		other.atLeast, other.acked, other.window.oldest = 0, 0, 0
 	}
 }
 

@@ -68,6 +68,7 @@ type world struct {
 	fills  bool
 	rotten atomic.Bool
 	names  int
+	past   past
 
 	mu     sync.Mutex
 	events []string
@@ -89,6 +90,7 @@ func newWorld(t *testing.T, seed uint64) *world {
 					JournalBytes: journalBytes, BatchBytes: oneOf[int64](w, 16<<10, 96<<10),
 					GroupMemory: oneOf[int64](w, 1<<20, 4<<20), SiteMemory: 8 << 20,
 					CheckpointEvery: oneOf(w, 5*time.Millisecond, 100*time.Millisecond, 5*time.Second),
+					History:         w.randomHistoryLimits(),
 				},
 				SpoolMemory: oneOf[int64](w, 16<<10, 1<<20), SetMemory: oneOf(w, 40, 1<<20, 1<<20),
 				IndexBytes: 64 << 10, StepBytes: oneOf[int64](w, 4<<10, 32<<10), StageMemory: oneOf[int64](w, 100<<10, 4<<20, 4<<20),
@@ -172,6 +174,7 @@ func (w *world) run() {
 		{"outage", 3, w.outage}, {"double fault", 2, w.doubleFault},
 		{"relay", 2, w.changeRelay}, {"cache", 3, w.disturbCache}, {"power loss", 2, w.losePrimaryPower}, {"site loss", 1, w.losePrimarySite},
 	}
+	steps = append(steps, w.historySteps()...)
 	// Each seed leaves some steps out and favours others, which reaches corners that an even mix does not.
 	var wheel []step
 	for i, s := range steps {
