@@ -8,7 +8,7 @@ import (
 
 var demoCommand = &cli.Command{
 	Name:  "demo",
-	Usage: "mirror real files between two local sites, kill the primary, and recover them",
+	Usage: "mirror real files between two local sites, undo an overwrite, kill the primary, and recover them",
 	Description: `Needs no root. It works in a temporary folder, on loopback, and removes what it made.
 
 Example:

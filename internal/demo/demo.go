@@ -1,5 +1,5 @@
 // Package demo shows rmirror's main job on one machine: it mirrors real files between
-// two daemons, kills the primary, and recovers the files from the mirror.
+// two daemons, undoes an overwrite, kills the primary, and recovers the files from the mirror.
 package demo
 
 import (
@@ -68,7 +68,15 @@ func Run(ctx context.Context, folder string, say func(line string)) error {
 	}
 	defer d.primary.kill()
 	d.sayf("Started a primary, and a backup site at %s.", d.mirror.listen)
+	defer func() {
+		if d.volume != nil {
+			d.volume.Close()
+		}
+	}()
 	if err := d.mirrorFiles(ctx, files); err != nil {
+		return err
+	}
+	if err := d.rewind(ctx); err != nil {
 		return err
 	}
 	return d.recover(ctx, filepath.Join(dir, "restored.img"))
@@ -95,7 +103,6 @@ func (d *demo) mirrorFiles(ctx context.Context, files []file) (err error) {
 	if d.volume, err = nbd.Dial("unix", filepath.Join(d.primary.dir, "nbd.sock"), "demo/files"); err != nil {
 		return err
 	}
-	defer d.volume.Close()
 
 	d.sayf("Archiving %d files onto it:", len(files))
 	if err := d.writeArchive(ctx, files, 0); err != nil {

@@ -76,6 +76,7 @@ func (l *Log) release(files []*shared) {
 			unused = append(unused, file)
 		}
 	}
+	l.mu.Notify() // a view may have rebuilt a run, which is then to be written
 	l.mu.Unlock()
 	for _, file := range unused {
 		file.Close()

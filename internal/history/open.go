@@ -131,9 +131,13 @@ func (r *recovery) findEnd(s *segment, runs []runFile) error {
 
 // index covers a segment with runs: those on disk, and new ones between them.
 func (r *recovery) index(s *segment, files []runFile) error {
+	info, err := s.Info()
+	if err != nil {
+		return err
+	}
 	covered := s.start
 	for _, file := range files {
-		if file.start < covered || file.end > s.end {
+		if file.start < covered || file.end > min(s.end, s.start+position(info.Size)) {
 			continue
 		}
 		run, err := openRun(r.fs, file.path, s, file.start, file.end)

@@ -39,7 +39,7 @@ func TestDemoRecoversRealFilesAndLeavesNothingBehind(t *testing.T) {
 	if err != nil {
 		t.Fatalf("%v:\n%s", err, output)
 	}
-	requireContains(t, string(output), "Killed the primary", "identical")
+	requireContains(t, string(output), "Rewound", "Killed the primary", "identical")
 	if !regexp.MustCompile(`written [0-9.]+ [KM]iB, sent [0-9.]+ [KM]iB .* lag [0-9.]+ m?s`).Match(output) {
 		t.Errorf("the bytes written and sent, or the lag, are missing:\n%s", output)
 	}
