@@ -102,6 +102,9 @@ func printHistory(c *cli.Context, h report.History) {
 	for _, gap := range h.Gaps {
 		say(c, "  gap: a catch-up left out the points between %s and %s", describeMoment(gap.After), describeMoment(gap.Before))
 	}
+	for _, b := range h.Branches {
+		say(c, "  diverged: points %d to %s were given up for another lineage, and restore as %sPOINT", b.Common+1, strings.TrimPrefix(describeMoment(b.Last), "point "), point.DivergedPrefix)
+	}
 	if h.Damage != "" {
 		say(c, "  PROBLEM: %s", h.Damage)
 	}

@@ -27,10 +27,10 @@ func (v *View) Find(spec point.Spec) (Moment, error) {
 	switch {
 	case spec.Mark != "":
 		return f.byMark()
-	case len(spec.Times) == 1:
-		return f.byTime(spec.Times[0])
 	case len(spec.Times) > 1:
 		return Moment{}, f.ambiguousTime()
+	case len(spec.Times) == 1:
+		return f.byTime(spec.Times[0])
 	}
 	return f.byNumber(spec.Number)
 }
@@ -53,7 +53,7 @@ func (f finder) refuse(format string, args ...any) error {
 }
 
 func (f finder) byNumber(number timeline.Point) (Moment, error) {
-	if number > f.newest().Point {
+	if number > f.newest().Point && !f.spec.Diverged {
 		return Moment{}, f.refuse("the newest is %s", f.describe(f.newest()))
 	}
 	return f.last(func(m Moment) bool { return m.Point <= number }, func(m Moment) bool { return m.Point == number })
@@ -69,6 +69,9 @@ func (f finder) byTime(t time.Time) (Moment, error) {
 
 // last returns the last moment that is early enough. Before a gap, it must also be exact.
 func (f finder) last(early, exact func(Moment) bool) (Moment, error) {
+	if f.spec.Diverged {
+		return f.lastDiverged(early, exact)
+	}
 	i := len(f.spans) - 1
 	for i >= 0 && !early(f.spans[i].First) {
 		i--
@@ -88,6 +91,21 @@ func (f finder) last(early, exact func(Moment) bool) (Moment, error) {
 	return s.Last, nil
 }
 
+// lastDiverged is last for the branches, of which the newest that has the point wins.
+func (f finder) lastDiverged(early, exact func(Moment) bool) (Moment, error) {
+	known := "no point was given up for another lineage"
+	for _, b := range slices.Backward(f.Branches) {
+		switch known = "a branch ends at " + f.describe(b.Last) + ", and history lists them"; {
+		case !early(b.First):
+		case !early(b.Last):
+			return f.search(b.Span, early)
+		case exact(b.Last):
+			return b.Last, nil
+		}
+	}
+	return Moment{}, f.refuse("%s", known)
+}
+
 func (f finder) ambiguousTime() error {
 	var meanings []string
 	for _, t := range f.spec.Times {
@@ -103,9 +121,14 @@ func (f finder) ambiguousTime() error {
 
 func (f finder) byMark() (Moment, error) {
 	const listed = 5
-	named := slices.DeleteFunc(slices.Clone(f.all.Marks), func(m Mark) bool { return m.Name != f.spec.Mark })
-	if len(named) == 1 {
+	named := slices.DeleteFunc(f.Marks(f.spec.Diverged), func(m Mark) bool { return m.Name != f.spec.Mark })
+	switch {
+	case len(named) == 1 && f.spec.Diverged: // branches may share its number
+		return f.lastDiverged(func(m Moment) bool { return m.Stamp <= named[0].Stamp }, func(m Moment) bool { return m.Stamp == named[0].Stamp })
+	case len(named) == 1:
 		return f.byNumber(named[0].Point)
+	case len(named) == 0 && !f.spec.Diverged && slices.ContainsFunc(f.Marks(true), func(m Mark) bool { return m.Name == f.spec.Mark }):
+		return Moment{}, f.refuse("it was given up for another lineage, and restores as %s%s", point.DivergedPrefix, f.spec.Mark)
 	}
 	var choices []string
 	if len(named) > 1 {
@@ -114,7 +137,7 @@ func (f finder) byMark() (Moment, error) {
 		}
 		return Moment{}, fmt.Errorf("the mark %s is ambiguous, as %d points have it; give the number of one, such as %s", f.spec.Mark, len(named), strings.Join(choices, " or "))
 	}
-	known, marks := "there are no marks", f.Marks()
+	known, marks := "there are no marks", f.Marks(f.spec.Diverged)
 	for _, m := range marks[max(0, len(marks)-listed):] {
 		choices = append(choices, fmt.Sprintf("%s (point %d)", m.Name, m.Point))
 		known = "the newest marks are " + strings.Join(choices, ", ")

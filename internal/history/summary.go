@@ -2,6 +2,7 @@ package history
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"time"
 
@@ -13,9 +14,9 @@ import (
 type Span struct {
 	First Moment `json:"first"`
 	Last  Moment `json:"last"`
-	// Cut says that the points after Last were given up for another lineage. Only
-	// Last's number is then exact, and its place is an upper bound.
-	Cut bool `json:"cut,omitempty"`
+	// Cut, in a view, says that the points after Last were given up for another lineage.
+	// Until it is searched for, only Last's number is exact, and its place is an upper bound.
+	Cut bool `json:"-"`
 	// Lost says that entries after it are missing, so that its points cannot be rebuilt.
 	Lost bool `json:"lost,omitempty"`
 }
@@ -23,18 +24,29 @@ type Span struct {
 // summary is what must be known of a stretch of the log without reading it. Those of
 // two stretches add up to that of both.
 type summary struct {
-	Spans []Span `json:"spans,omitempty"`
-	Marks []Mark `json:"marks,omitempty"`
+	Spans []Span       `json:"spans,omitempty"`
+	Marks []placedMark `json:"marks,omitempty"`
 	// Volumes has those of all layouts that were replaced, each at its largest.
 	Volumes  []block.Volume   `json:"volumes,omitempty"`
 	Released []block.VolumeID `json:"released,omitempty"`
-	// Common and Breaks are what the stretch does to the points before it.
-	Common *timeline.Point `json:"common,omitempty"`
-	Breaks bool            `json:"breaks,omitempty"`
+	Forks    []fork           `json:"forks,omitempty"`
+	// Breaks says that entries are missing, here or just before.
+	Breaks bool `json:"breaks,omitempty"`
 
 	// Began is the last batch that begins here, and Last the last entry.
 	Began *beginning `json:"began,omitempty"`
 	Last  *progress  `json:"last,omitempty"`
+}
+
+// fork is a batch that leads to another lineage, which has no earlier point after Common.
+type fork struct {
+	At     position       `json:"at"`
+	Common timeline.Point `json:"common"`
+}
+
+type placedMark struct {
+	Mark
+	At position `json:"at"`
 }
 
 type beginning struct {
@@ -65,10 +77,10 @@ func (s *summary) add(e *entry, at, end position) {
 	}
 	if events := e.Events; events != nil {
 		if events.Common != nil {
-			s.cut(*events.Common)
+			s.Forks = append(s.Forks, fork{at, *events.Common})
 		}
 		if events.Mark != nil {
-			s.addMarks(*events.Mark)
+			s.addMarks(placedMark{*events.Mark, at})
 		}
 		if events.Layout != nil {
 			s.addVolumes(events.Layout.Volumes)
@@ -82,9 +94,7 @@ func (s *summary) merge(next *summary) {
 	if next.Breaks {
 		s.lose()
 	}
-	if next.Common != nil {
-		s.cut(*next.Common)
-	}
+	s.Forks = append(s.Forks, next.Forks...)
 	for _, span := range next.Spans {
 		s.addSpan(span)
 	}
@@ -98,15 +108,16 @@ func (s *summary) merge(next *summary) {
 func (s *summary) addSpan(next Span) {
 	if len(s.Spans) > 0 {
 		last := &s.Spans[len(s.Spans)-1]
-		if follows := next.First.Point - last.Last.Point; follows <= 1 && !last.Cut && last.Lost == next.Lost {
-			last.Last, last.Cut = next.Last, next.Cut
+		forked := slices.ContainsFunc(s.Forks, func(f fork) bool { return last.Last.At <= f.At && f.At < next.First.At })
+		if follows := next.First.Point - last.Last.Point; follows <= 1 && !forked && last.Lost == next.Lost {
+			last.Last = next.Last
 			return
 		}
 	}
 	s.Spans = append(s.Spans, next)
 }
 
-func (s *summary) addMarks(marks ...Mark) {
+func (s *summary) addMarks(marks ...placedMark) {
 	for _, mark := range marks {
 		if len(s.Marks) == 0 || s.Marks[len(s.Marks)-1] != mark {
 			s.Marks = append(s.Marks, mark)
@@ -132,16 +143,39 @@ func (s *summary) lose() {
 	}
 }
 
-// cut gives up the points after one, so that numbers stay unique and in order.
-func (s *summary) cut(common timeline.Point) {
-	if s.Common == nil || common < *s.Common {
-		s.Common = &common
+// kept returns the last point at a position that the present lineage has too.
+func (s *summary) kept(at position) timeline.Point {
+	kept := timeline.Point(math.MaxUint64)
+	for _, f := range s.Forks {
+		if f.At >= at {
+			kept = min(kept, f.Common)
+		}
 	}
-	s.Marks = slices.DeleteFunc(s.Marks, func(m Mark) bool { return m.Point > common })
-	s.Spans = slices.DeleteFunc(s.Spans, func(span Span) bool { return span.First.Point > common })
-	if last := len(s.Spans) - 1; last >= 0 && s.Spans[last].Last.Point >= common {
-		s.Spans[last].Last.Point, s.Spans[last].Cut = common, true
+	return kept
+}
+
+// Branch is a span whose points after Common were given up for another lineage.
+type Branch struct {
+	Span
+	Common timeline.Point
+}
+
+// lineage divides the spans into those of the present lineage, whose numbers are unique
+// and in order, and the rest.
+func (s *summary) lineage() (present []Span, branches []Branch) {
+	for _, span := range s.Spans {
+		kept := s.kept(span.Last.At)
+		if kept < span.Last.Point {
+			if !span.Lost {
+				branches = append(branches, Branch{span, max(kept, span.First.Point-1)})
+			}
+			span.Last.Point, span.Cut = kept, true
+		}
+		if kept >= span.First.Point {
+			present = append(present, span)
+		}
 	}
+	return present, branches
 }
 
 // Intact returns the spans that are not lost, which are the newest.

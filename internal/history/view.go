@@ -19,7 +19,10 @@ type View struct {
 	all   summary
 	// recent has the states from the tip on, which no entry describes yet.
 	recent []Moment
+	spans  []Span
 
+	// Branches lists what was given up for the present lineage, and can still be restored.
+	Branches []Branch
 	// Bytes is the size of the history on disk.
 	Bytes int64
 	// Damage, unless nil, is the newest that a read has come upon.
@@ -64,6 +67,7 @@ func (v *View) Extend(heads []Head) {
 		v.all.add(e, at, at)
 		v.recent, total = append(v.recent, e.moment(at)), total.plus(head.Amount)
 	}
+	v.spans, v.Branches = v.all.lineage()
 }
 
 // Recent returns which of the heads given to Extend describes a moment, if one does.
@@ -78,19 +82,25 @@ func (v *View) Volumes(present block.Layout) block.Layout {
 	return block.Layout{Volumes: all.Volumes}
 }
 
-// Marks lists the marks of the points that can be restored, oldest first.
-func (v *View) Marks() []Mark {
-	return slices.DeleteFunc(slices.Clone(v.all.Marks), func(m Mark) bool {
-		return !slices.ContainsFunc(v.all.Spans, func(s Span) bool { return !s.Lost && s.First.Point <= m.Point && m.Point <= s.Last.Point })
-	})
+// Marks lists the marks that can be restored, oldest first: those of the present lineage,
+// or else those of the branches.
+func (v *View) Marks(diverged bool) (marks []Mark) {
+	oldest := Intact(v.all.Spans)[0].First
+	for _, m := range v.all.Marks {
+		// A mark is in the entry before its point's.
+		if diverged == (m.Point > v.all.kept(m.At)) && (m.At >= oldest.At || m.Stamp == oldest.Stamp) {
+			marks = append(marks, m.Mark)
+		}
+	}
+	return marks
 }
 
 // Outline lists the spans without any I/O, so that the end of one that is Cut is not exact.
-func (v *View) Outline() []Span { return v.all.Spans }
+func (v *View) Outline() []Span { return v.spans }
 
-// Spans lists the spans, oldest first.
+// Spans lists the spans of the present lineage, oldest first.
 func (v *View) Spans() ([]Span, error) {
-	spans := slices.Clone(v.all.Spans)
+	spans := slices.Clone(v.spans)
 	for i, s := range spans {
 		if !s.Cut || s.Lost {
 			continue

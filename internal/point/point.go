@@ -16,12 +16,17 @@ import (
 // Diverged is the mark of the newest point that demote --force has kept.
 const Diverged = "diverged"
 
+// DivergedPrefix stands before a point that was given up for another lineage.
+const DivergedPrefix = Diverged + ":"
+
 // Spec names a point in one of three ways. The zero value names the newest.
 type Spec struct {
 	Number timeline.Point
 	Mark   string
 	// Times has two readings of a time at which the clocks change, and otherwise one.
 	Times []time.Time
+	// Diverged looks for it among the points that the present lineage does not have.
+	Diverged bool
 }
 
 const (
@@ -40,6 +45,13 @@ func Parse(text string, now time.Time) (Spec, error) {
 	if len(text) > maxLength {
 		return Spec{}, fmt.Errorf("%.20q... is too long for a point", text)
 	}
+	rest, diverged := strings.CutPrefix(text, DivergedPrefix)
+	spec, err := parse(rest, now)
+	spec.Diverged = diverged
+	return spec, err
+}
+
+func parse(text string, now time.Time) (Spec, error) {
 	tidy := strings.Join(strings.Fields(text), " ")
 	if digits.MatchString(tidy) {
 		number, err := strconv.ParseUint(tidy, 10, 64)
@@ -69,7 +81,12 @@ func Parse(text string, now time.Time) (Spec, error) {
 func (s Spec) Newest() bool { return s.Number == 0 && s.Mark == "" && len(s.Times) == 0 }
 
 // String returns text that Parse reads as the same, at any time and in any zone.
-func (s Spec) String() string { return s.format(time.RFC3339Nano) }
+func (s Spec) String() string {
+	if s.Diverged {
+		return DivergedPrefix + s.format(time.RFC3339Nano)
+	}
+	return s.format(time.RFC3339Nano)
+}
 
 // Quote returns the spec for a message.
 func (s Spec) Quote() string {

@@ -29,6 +29,7 @@ func TestPointsAreReadAsPeopleWriteThem(t *testing.T) {
 		"1842":                        "1842",
 		" 007 ":                       "7",
 		"before-upgrade":              "before-upgrade",
+		"diverged:14:05":              "diverged:2026-12-21T14:05:00+01:00",
 		"v1.2":                        "v1.2",
 		"2026-12-21 14:05":            "2026-12-21T14:05:00+01:00",
 		"2026-12-21  14:05:09":        "2026-12-21T14:05:09+01:00",
@@ -87,7 +88,7 @@ func TestATimeThatWasShownFindsItsPoint(t *testing.T) {
 
 func TestWhatIsNoPointSaysWhy(t *testing.T) {
 	for text, want := range map[string]string{
-		"0": "count from 1", "99999999999999999999": "count from 1", "-5": "is no point", " ": "is no point", "a/b": "is no point",
+		"0": "count from 1", "99999999999999999999": "count from 1", "-5": "is no point", " ": "is no point", "a/b": "is no point", "diverged:": "is no point",
 		"25:00": "no such date or time", "2026-02-30": "no such date or time", "2026-12-21 14:05 PST": "write its offset",
 		"five minutes ago": "is no duration", "-5m ago": "is no duration", "14:05 or tuesday": "is no point", "12/21/2026": "is no point",
 		strings.Repeat("x", 200): "too long",

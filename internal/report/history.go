@@ -36,6 +36,7 @@ type History struct {
 	Damage       string  `json:"damage,omitempty"`
 
 	Gaps     []Gap      `json:"gaps"`
+	Branches []Branch   `json:"branches,omitempty"`
 	Marks    []Mark     `json:"marks"`
 	Activity []Activity `json:"activity"`
 }
@@ -44,6 +45,12 @@ type History struct {
 type Gap struct {
 	After  Moment `json:"after"`
 	Before Moment `json:"before"`
+}
+
+// Branch is points that were given up for another lineage: those after Common, up to Last.
+type Branch struct {
+	Common timeline.Point `json:"common"`
+	Last   Moment         `json:"last"`
 }
 
 // Mark is a point with a name.

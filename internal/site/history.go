@@ -65,19 +65,32 @@ func (r reading) history(ctx context.Context, period Period) (report.History, er
 	if err = cmp.Or(err, spansErr); err != nil {
 		return report.History{}, err
 	}
-	h := report.History{Group: r.Identity().Name, Bytes: view.Bytes, Marks: []report.Mark{}}
+	h := report.History{Group: r.Identity().Name, Bytes: view.Bytes}
 	spans, h.Damage = intact(spans, view.Damage)
 	h.Oldest, h.Newest, h.Gaps = momentOf(spans[0].First), momentOf(spans[len(spans)-1].Last), gaps(spans)
-	for _, m := range view.Marks() {
-		h.Marks = append(h.Marks, report.Mark{Name: m.Name, Moment: report.MomentOf(m.Point, m.Stamp)})
+	for _, b := range view.Branches {
+		h.Branches = append(h.Branches, report.Branch{Common: b.Common, Last: momentOf(b.Last)})
 	}
-	if diverged := r.Diverged(); len(diverged) > 0 {
-		last := diverged[len(diverged)-1]
-		h.Marks = append(h.Marks, report.Mark{Name: Diverged, Moment: report.MomentOf(last.Point, last.Stamp)})
-		slices.SortStableFunc(h.Marks, func(a, b report.Mark) int { return a.Time.Compare(b.Time) })
-	}
+	h.Marks = r.marks(view)
 	h.Activity, err = activity(view, spans, period)
 	return h, err
+}
+
+// marks lists them as --at takes them.
+func (r reading) marks(view *history.View) []report.Mark {
+	marks := []report.Mark{}
+	for _, m := range view.Marks(false) {
+		marks = append(marks, report.Mark{Name: m.Name, Moment: report.MomentOf(m.Point, m.Stamp)})
+	}
+	for _, m := range view.Marks(true) {
+		marks = append(marks, report.Mark{Name: point.DivergedPrefix + m.Name, Moment: report.MomentOf(m.Point, m.Stamp)})
+	}
+	if kept := r.Diverged(); len(kept) > 0 {
+		last := kept[len(kept)-1]
+		marks = append(marks, report.Mark{Name: Diverged, Moment: report.MomentOf(last.Point, last.Stamp)})
+	}
+	slices.SortStableFunc(marks, func(a, b report.Mark) int { return a.Time.Compare(b.Time) })
+	return marks
 }
 
 func momentOf(m history.Moment) report.Moment { return report.MomentOf(m.Point, m.Stamp) }
@@ -173,6 +186,6 @@ func (s *Site) reportPast(g *group, into *report.Group) {
 	spans, damage := intact(view.Outline(), view.Damage)
 	into.History = &report.Window{
 		Oldest: momentOf(spans[0].First), Bytes: view.Bytes, LimitBytes: limits.Bytes, LimitSeconds: limits.Window.Seconds(),
-		Marks: len(view.Marks()), Gaps: len(gaps(spans)), Damage: damage,
+		Marks: len(view.Marks(false)), Gaps: len(gaps(spans)), Damage: damage,
 	}
 }

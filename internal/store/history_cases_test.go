@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"path"
 	"slices"
 	"strings"
@@ -117,24 +118,29 @@ func TestACatchUpLeavesAGapAndKeepsThePointsBeforeIt(t *testing.T) {
 	})
 }
 
-func TestPointsOfAnAbandonedLineageGiveUpTheirNumbers(t *testing.T) {
+func TestPointsOfAnAbandonedLineageGiveUpTheirNumbersAndStillRestore(t *testing.T) {
 	withArchive(t, 3, roomy, func(a *archive) {
 		a.write(6)
 		a.mark("lost")
 		a.write(2)
-		c, b := a.points[10].clone(), new(batch.Batch)
+		abandoned, b := maps.Clone(a.points), new(batch.Batch)
 		b.Head = batch.Head{Point: 9, Stamp: a.Head().Position.Stamp - 1, Step: timeline.Step{CatchUp: 1, Number: 1},
 			Lineage: a.Head().Position.Lineage.With(timeline.Epoch{ID: 2, Term: 2, First: 6})}
-		a.change(c, b)
+		maps.DeleteFunc(a.points, func(number timeline.Point, _ content) bool { return number > 5 })
+		a.points[9] = abandoned[10].clone()
+		a.change(a.points[9], b)
 		a.must(errors.Join(a.Append(b, nil), a.Commit()))
-		a.points[9] = c
-		for number := range timeline.Point(3) {
-			delete(a.points, 6+number)
-		}
 		for range 2 {
 			a.requireAll(a.Store)
 			a.refuses(point.Spec{Number: 7}, "gap", "point 5 ", "point 9 ")
-			a.refuses(point.Spec{Mark: "lost"}, "no marks")
+			a.refuses(point.Spec{Mark: "lost"}, "restores as diverged:lost")
+			a.refuses(point.Spec{Number: 11, Diverged: true}, "ends at point 10 ")
+			a.points, abandoned = abandoned, a.points
+			a.finds(point.Spec{Mark: "lost", Diverged: true}, 8)
+			for number := timeline.Point(6); number <= 10; number++ {
+				a.finds(point.Spec{Number: number, Diverged: true}, number)
+			}
+			a.points, abandoned = abandoned, a.points
 			a.write(3)
 			a.restart(func() {})
 		}

@@ -77,6 +77,9 @@ func (w *world) listHistory(n *node) (h report.History, ok bool) {
 	if w.noteAcks(); !n.ready() || n.window.spoiled {
 		return h, false
 	}
+	if n.strayed {
+		n.window.oldest = 0
+	}
 	var err error
 	if n.up() {
 		ctx, cancel := within(time.Minute)
@@ -101,7 +104,7 @@ func (w *world) listHistory(n *node) (h report.History, ok bool) {
 // randomPoint names a point that a history lists, and favours the newest, which faults have just been near.
 func (w *world) randomPoint(h report.History) string {
 	if len(h.Marks) > 0 && w.IntN(3) == 0 {
-		if mark := oneOf(w, h.Marks...); mark.Name != site.Diverged {
+		if mark := oneOf(w, h.Marks...); !strings.HasPrefix(mark.Name, site.Diverged) {
 			return mark.Name
 		}
 	}
@@ -128,7 +131,7 @@ func (w *world) restorePast(n *node, point string) (content, bool) {
 		}
 		return nil, false
 	}
-	if w.primary.own.find(restored) < 0 {
+	if w.primary.own.find(restored) < 0 && !w.abandoned[restored.fingerprint()] {
 		w.violated(pastPromise, "point %d of %s is no state that the group has passed through", at.Point, n.address)
 	}
 	w.notePoint(n, at, restored.fingerprint())
@@ -201,6 +204,7 @@ func (w *world) rewind() {
 	if !ok {
 		return
 	}
+	w.dropDiverged()
 	if w.IntN(2) == 0 {
 		w.setTrapOn(heir)
 	}
@@ -208,7 +212,7 @@ func (w *world) rewind() {
 		if status := heir.status(); status.Role == store.Primary && status.Point > 0 {
 			return nil
 		}
-		_, err := s.PromoteAt(context.Background(), group, true, point)
+		_, err := s.Promote(context.Background(), group, site.Promotion{Force: true, At: point})
 		if err != nil {
 			w.restorePast(heir, "")
 		}
@@ -220,6 +224,7 @@ func (w *world) rewind() {
 	}
 	// The states that were undone stay in the lineage, and other mirrors may be at one.
 	heir.own.states = append(slices.Clone(old.own.states), want.fingerprint())
-	heir.own.answered, heir.own.flushed = heir.own.last(), heir.own.last()
+	heir.own.answered, heir.own.flushed, heir.own.synced = heir.own.last(), heir.own.last(), heir.own.last()
+	w.abandon(old.own)
 	w.reunite()
 }
