@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"rmirror/internal/disk"
 	"rmirror/internal/report"
 	"rmirror/internal/store"
 	"rmirror/test/rig"
@@ -113,6 +114,22 @@ var scenarios = map[string]func(*procedure){
 		p.requireHealthy(p.b, p.a, onB)
 		p.step()
 		p.requireFile("diverged.img", onA)
+	},
+	"Flushed writes may be missing": func(p *procedure) {
+		var image []byte
+		p.pair, image = newFilledPair(p.t, mib, "--ack", "memory")
+		rig.Eventually(p.t, func() error {
+			config, _, err := store.Peek(disk.OS{}, filepath.Join(p.a.Dir, "groups", "db"))
+			return unless(err == nil && config.Exposure != nil && len(config.Exposure.Witnesses) == 1, "b is no witness yet")
+		})
+		p.a.Kill()
+		p.b.Kill()
+		p.b.Start()
+		p.a.Start()
+		awaitProblem(p.t, p.a, "may be missing")
+		requireContains(p.t, p.step(), "has lost its memory too")
+		p.step()
+		p.requireHealthy(p.a, p.b, image)
 	},
 	"Damaged blocks on the mirror": func(p *procedure) {
 		image := p.filled()

@@ -94,6 +94,35 @@ func (w *world) doubleFaultOn(n *node, on sim.Operation, path string) {
 	}
 }
 
+// killInSwap kills a daemon between the swap of a state file and the sync of its folder.
+// The next one loses power while it writes the spare, which the disk may still call the state.
+func (w *world) killInSwap() {
+	n, folder := w.primary, groupDir+"/backlog"
+	if w.IntN(2) == 0 {
+		n, folder = oneOf(w, w.mirrors()...), groupDir
+	}
+	for _, losePower := range []bool{false, true} {
+		trap := &sim.Trap{On: sim.Sync, Path: folder + "/state", Spring: func() error {
+			n.crash(losePower)
+			return nil
+		}}
+		if !losePower {
+			spring := trap.Spring
+			trap.Spring = func() error {
+				n.disk.SetTrap(&sim.Trap{On: sim.SyncDir, Spring: spring})
+				return nil
+			}
+		}
+		if n.disk.SetTrap(trap); !n.up() {
+			n.start()
+		}
+		for i := 0; i < 8 && n.up(); i++ {
+			w.write()
+			time.Sleep(time.Duration(i*i) * 50 * time.Millisecond)
+		}
+	}
+}
+
 // outage leaves a mirror behind, and then disturbs its way back.
 func (w *world) outage() {
 	n := oneOf(w, w.mirrors()...)

@@ -171,7 +171,7 @@ func (w *world) run() {
 		{"crash", 3, w.crash}, {"trap", 8, w.setTrap}, {"restart", 10, w.restart}, {"full", 2, w.fillDisk},
 		{"link", 4, w.spoilLink}, {"heal", 4, w.healOne}, {"rejoin", 1, w.removeAndAddMirror},
 		{"switchover", 1, w.switchover}, {"failover", 2, w.failover}, {"rot", 1, w.rot},
-		{"outage", 3, w.outage}, {"double fault", 2, w.doubleFault},
+		{"outage", 3, w.outage}, {"double fault", 2, w.doubleFault}, {"kill in swap", 1, w.killInSwap},
 		{"relay", 2, w.changeRelay}, {"cache", 3, w.disturbCache}, {"power loss", 2, w.losePrimaryPower}, {"site loss", 1, w.losePrimarySite},
 	}
 	steps = append(steps, w.historySteps()...)
