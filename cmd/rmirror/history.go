@@ -94,7 +94,7 @@ func describeMoment(m report.Moment) string {
 
 func printHistory(c *cli.Context, h report.History) {
 	if h.Oldest.Point == h.Newest.Point {
-		say(c, "%s: only the newest, %s, can be restored here", h.Group, describeMoment(h.Newest))
+		say(c, "%s: only the newest, %s, can be restored here; it is mirrors that keep history", h.Group, describeMoment(h.Newest))
 	} else {
 		say(c, "%s: from %s to %s", h.Group, describeMoment(h.Oldest), describeMoment(h.Newest))
 		say(c, "  the history takes %s%s", units.Size(h.Bytes), describeLimits(h.LimitBytes, h.LimitSeconds))
@@ -137,7 +137,11 @@ func printActivity(c *cli.Context, activity []report.Activity) {
 		format = strings.Replace(format, ".000", "", 1)
 	}
 	rows := [][]string{{"FROM", "AFTER POINT", "DISCARDED", "WRITTEN", ""}}
-	for _, a := range activity {
+	quiet := func(a report.Activity) bool { return a.WrittenBytes+a.DiscardedBytes == 0 }
+	for i, a := range activity {
+		if i > 0 && quiet(a) && quiet(activity[i-1]) {
+			continue
+		}
 		bar := strings.Repeat("#", int(float64(a.WrittenBytes)/float64(max(1, most))*width+0.5))
 		rows = append(rows, []string{a.From.Local().Format(format), fmt.Sprint(a.Point), units.Size(a.DiscardedBytes), units.Size(a.WrittenBytes), bar})
 	}

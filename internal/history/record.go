@@ -3,6 +3,7 @@ package history
 import (
 	"fmt"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"rmirror/internal/block"
@@ -29,6 +30,17 @@ type writer struct {
 
 const flushBytes = 512 << 10
 
+type buffer [flushBytes + 2*maxPayloadBlocks*block.Size]byte
+
+var buffers = sync.Pool{New: func() any { return new(buffer) }}
+
+func (w *writer) spare() {
+	if cap(w.buffer) == len(buffer{}) {
+		buffers.Put((*buffer)(w.buffer[:len(buffer{})]))
+	}
+	w.buffer = nil
+}
+
 // Record adds what a batch is about to overwrite. The batch may be applied once Sync has
 // returned. If it does not follow the last one recorded, all earlier points are lost.
 func (l *Log) Record(c *Change) error {
@@ -43,6 +55,9 @@ func (l *Log) Record(c *Change) error {
 			return err
 		}
 		e.clock, e.total, e.breaks = l.clock(), w.whole.total, e.first && e.Sequence != w.whole.sequence+1
+		if w.buffer == nil {
+			w.buffer = buffers.Get().(*buffer)[:0]
+		}
 		at, before, pairs := w.draft.end, len(w.buffer), len(w.draft.pairs)
 		w.buffer = e.append(w.buffer, at)
 		w.draft.add(e, at, at+position(len(w.buffer)-before))
@@ -62,7 +77,7 @@ func (l *Log) Sync() error {
 	defer l.writing.Done()
 	err := l.sync()
 	if err == nil {
-		l.writer.buffer = nil // an idle group holds none
+		l.writer.spare() // an idle group holds no buffer
 	}
 	return err
 }

@@ -93,7 +93,7 @@ func (s Spec) Quote() string {
 	if s.Mark != "" {
 		return "marked " + s.Mark
 	}
-	return s.format("at 2006-01-02 15:04:05.999 Z07:00")
+	return s.format("at " + TimeFormat)
 }
 
 func (s Spec) format(layout string) string {

@@ -114,6 +114,9 @@ func (s *Store) OpenPoint(spec point.Spec) (*Snapshot, error) {
 		}
 		err = fmt.Errorf("%w, and %d is diverged", err, kept.Point)
 	}
+	if s.Config().Role == Primary {
+		err = fmt.Errorf("%w; this site is the primary, so a mirror may have it", err)
+	}
 	return nil, err
 }
 
