@@ -59,20 +59,29 @@ func (k Key) salted(salt []byte, name string) Cipher {
 	return Cipher{aead}
 }
 
-// MaxContent bounds the content of a frame.
-const MaxContent = 128 << 20
+// maxContent bounds the content of a frame.
+const maxContent = 128 << 20
 
+// A channel that is made within a simulation cannot be used outside it. So the decoder is
+// made at start-up, and the encoders are used through their streaming calls, which have none.
 var (
-	encoder = sync.OnceValue(func() *zstd.Encoder {
-		e, _ := zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderConcurrency(4),
-			zstd.WithEncoderCRC(false), zstd.WithWindowSize(128<<10), zstd.WithLowerEncoderMem(true))
+	encoders = sync.Pool{New: func() any {
+		e, _ := zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderConcurrency(1),
+			zstd.WithEncoderCRC(false), zstd.WithWindowSize(128<<10), zstd.WithLowerEncoderMem(true)) // the options are constants
 		return e
-	})
-	decoder = sync.OnceValue(func() *zstd.Decoder {
-		d, _ := zstd.NewReader(nil, zstd.WithDecoderMaxMemory(MaxContent))
-		return d
-	})
+	}}
+	decoder, _ = zstd.NewReader(nil, zstd.WithDecoderConcurrency(4), zstd.WithDecoderMaxMemory(maxContent))
 )
+
+func compress(out, content []byte) (_ []byte, smaller bool) {
+	encoder, buffer := encoders.Get().(*zstd.Encoder), bytes.NewBuffer(out)
+	encoder.ResetContentSize(buffer, int64(len(content)))
+	_, err := encoder.Write(content)
+	smaller = err == nil && encoder.Close() == nil && buffer.Len()-len(out) < len(content)
+	encoder.Reset(nil) // which lets go of the buffer
+	encoders.Put(encoder)
+	return buffer.Bytes(), smaller
+}
 
 const stored, compressed = 0, 1
 
@@ -83,7 +92,8 @@ func nonce(frame uint64) []byte {
 // Seal compresses and encrypts a frame, and appends it to out.
 func (c Cipher) Seal(out []byte, frame uint64, content []byte) []byte {
 	start := len(out)
-	if out = encoder().EncodeAll(content, append(out, compressed)); len(out)-start > len(content) {
+	out, smaller := compress(append(out, compressed), content)
+	if !smaller {
 		out = append(append(out[:start], stored), content...)
 	}
 	return c.aead.Seal(out[:start], nonce(frame), out[start:], nil)
@@ -101,7 +111,7 @@ func (c Cipher) Open(frame uint64, sealed []byte) ([]byte, error) {
 	case plain[0] == stored:
 		return plain[1:], nil
 	}
-	return decoder().DecodeAll(plain[1:], nil)
+	return decoder.DecodeAll(plain[1:], nil)
 }
 
 // A blob is an object that is read whole, and whose name may be used again.

@@ -11,6 +11,7 @@ import (
 
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
+	"rmirror/internal/objectstore"
 	"rmirror/internal/report"
 	"rmirror/internal/sim"
 	"rmirror/internal/site"
@@ -21,7 +22,8 @@ import (
 // excused reports whether a fault explains why a point could not be read just now.
 func excused(err error) bool {
 	return errors.Is(err, sim.ErrKilled) || errors.Is(err, syscall.EIO) || errors.Is(err, syscall.ENOSPC) ||
-		errors.Is(err, store.ErrClosed) || errors.Is(err, store.ErrNoVolume) || errors.Is(err, disk.ErrSync)
+		errors.Is(err, store.ErrClosed) || errors.Is(err, store.ErrNoVolume) || errors.Is(err, disk.ErrSync) ||
+		errors.Is(err, objectstore.ErrUnavailable)
 }
 
 func (w *world) checkMirror() {

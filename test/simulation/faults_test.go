@@ -217,6 +217,7 @@ func (w *world) healOne() {
 // repair ends a machine's own faults, and starts it if it is down.
 func (w *world) repair(n *node) {
 	n.disk.SetTrap(nil)
+	n.store.heal()
 	n.disk.SetFull(false)
 	if !n.up() {
 		n.start()

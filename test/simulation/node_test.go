@@ -30,6 +30,7 @@ type node struct {
 	limits     site.Limits
 	threads    int
 	memoryOnly bool
+	store      *nodeStore
 	// relay is the mirror that feeds it, unless the primary does.
 	relay *node
 
@@ -61,7 +62,7 @@ func (n *node) start() {
 	n.killed.Store(false)
 	err := disk.MakeDir(n.fs, siteDir)
 	if err == nil {
-		n.site, err = site.Open(site.Options{
+		n.site, err = n.openSite(site.Options{
 			FS: n.fs, Dir: siteDir, Keys: keyring.Of(w.key), Listener: n.host, Dial: n.host.Dial,
 			Threads: n.threads, Limits: n.limits, MemoryOnly: n.memoryOnly, Log: slog.New(slog.NewTextHandler(n, nil)),
 		})
@@ -98,6 +99,7 @@ func (n *node) reap() {
 
 func (n *node) stop() {
 	n.site.Close()
+	n.store.close()
 	n.host.Kill(false)
 	n.site = nil
 }
@@ -140,7 +142,7 @@ func (n *node) restore(at string) (content, timeline.Position, error) {
 		defer cancel()
 		c, err = n.site.OpenCopy(ctx, group, at)
 	} else {
-		c, err = site.OpenStoppedCopy(n.disk.Start(), siteDir, group, at)
+		c, err = site.OpenStoppedCopy(n.stoppedFS(), siteDir, group, at)
 	}
 	if err != nil {
 		return nil, timeline.Position{}, err

@@ -40,6 +40,9 @@ func TestPromisesHoldUnderFaults(t *testing.T) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1)) // so that a seed runs the same way again
 	defer debug.SetGCPercent(debug.SetGCPercent(600))
 	for seed := *first; seed < *first+*seeds && !t.Failed(); seed++ {
+		if *onlyStored && !isStored(seed) {
+			continue
+		}
 		cryptotest.SetGlobalRandom(t, seed)
 		synctest.Test(t, func(t *testing.T) { newWorld(t, seed).run() })
 	}
@@ -164,6 +167,10 @@ func (w *world) run() {
 			w.violated(0, "panic: %v\n%s", cause, stack[:runtime.Stack(stack, false)])
 		}
 	}()
+	if isStored(w.seed) {
+		w.runStored()
+		return
+	}
 	steps := []step{
 		{"write", 60, w.write}, {"flush", 12, w.flush}, {"pause", 25, w.pause}, {"read", 3, w.checkReads},
 		{"volumes", 4, w.changeVolumes}, {"settings", 2, w.changeSettings}, {"wait", 4, w.wait},
@@ -175,6 +182,11 @@ func (w *world) run() {
 		{"relay", 2, w.changeRelay}, {"cache", 3, w.disturbCache}, {"power loss", 2, w.losePrimaryPower}, {"site loss", 1, w.losePrimarySite},
 	}
 	steps = append(steps, w.historySteps()...)
+	w.play(steps, func() {}, w.end)
+}
+
+// play runs a seed's steps, with a further check after each.
+func (w *world) play(steps []step, check, end func()) {
 	// Each seed leaves some steps out and favours others, which reaches corners that an even mix does not.
 	var wheel []step
 	for i, s := range steps {
@@ -189,8 +201,9 @@ func (w *world) run() {
 	for range stepsPerSeed {
 		w.guarded(oneOf(w, wheel...))
 		w.checkBounds()
+		check()
 	}
-	w.guarded(step{"end", 0, w.end})
+	w.guarded(step{"end", 0, end})
 	if *verbose {
 		fmt.Printf("seed %d: fingerprint of the run %x\n", w.seed, xxh3.HashString(strings.Join(slices.Sorted(slices.Values(w.events)), "")))
 	}
