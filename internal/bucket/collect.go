@@ -93,13 +93,16 @@ func (p *publisher) nextTidy() time.Time {
 // tidy takes one step. It returns only a failure that publishing would meet too.
 func (p *publisher) tidy() error {
 	p.mu.Lock()
-	wanted, slack, collects, deleting := p.wantsTidying(), p.slack(), p.collects, p.scrubs == 0
+	wanted, slack, collects := p.wantsTidying(), p.slack(), p.collects
 	collecting := collects > p.collected
 	p.mu.Unlock()
 	if !wanted {
 		return nil
 	}
 	err := p.move(slack)
+	p.mu.Lock()
+	deleting := p.scrubs == 0 // one that begins later reads the present manifest
+	p.mu.Unlock()
 	finishing := collecting && deleting && p.tidied == collectedSlack
 	if err == nil && deleting && (finishing || !time.Now().Before(p.sweepAt)) {
 		err = p.sweep()

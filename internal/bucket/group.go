@@ -3,6 +3,7 @@ package bucket
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"path/filepath"
 	"strings"
 	"time"
@@ -65,6 +66,16 @@ func (g *group) openFolder(ctx context.Context, dir string, mode disk.Mode, m ma
 	return bucketfs.Open(ctx, bucketfs.Options{
 		Local: g.bucket.Local, Dir: filepath.Join(dir, pendingName), Mode: mode, Share: g.share, Shelf: g.shelf,
 		Base: m.newest(), Through: m.Through, Pressed: pressed,
+		Explain: func(damage error) error { // an object may be missing because its new owner has no more use for it
+			switch found, _, err := g.readManifest(ctx); {
+			case err != nil || found.Serial < m.Serial || found.Owner == m.Owner:
+				return damage
+			case mode == disk.ReadOnly:
+				return fmt.Errorf("the daemon %.200q has changed the group in the object store meanwhile; use that one, or stop it", found.Owner)
+			default:
+				return errLostTo(found.Owner)
+			}
+		},
 		Measured: func(path string) bool { return strings.HasPrefix(path, store.VolumesPrefix) },
 		Written:  func(e block.Extent) { g.writes.add(e, time.Now()) },
 	})

@@ -12,7 +12,7 @@ import (
 	"rmirror/internal/bucketkey"
 	"rmirror/internal/bucketpack"
 	"rmirror/internal/disk"
-	"rmirror/internal/objectstore"
+	"rmirror/internal/monitor"
 	"rmirror/internal/report"
 )
 
@@ -45,6 +45,8 @@ func (s *scrub) found(id bucketpack.ObjectID, bytes int64, damage error) {
 // Scrub reads from the store, and checks, all that a new site would need of a group. This
 // site deletes none of it meanwhile. An error means that it could not finish.
 func (b *Bucket) Scrub(ctx context.Context, name string, progress func(report.Progress)) (report.Scrub, error) {
+	ctx, done := monitor.Either(ctx, b.ctx)
+	defer done()
 	g := b.anyGroup(name)
 	var known manifest
 	g.mu.Update(func() { g.scrubs, known = g.scrubs+1, g.manifest })
@@ -53,7 +55,7 @@ func (b *Bucket) Scrub(ctx context.Context, name string, progress func(report.Pr
 	s := &scrub{result: report.Scrub{Problems: []string{}}, checked: map[bucketpack.ObjectID]bool{}, progress: progress}
 	current, _ := b.Keys.AtRest()
 	err := bucketkey.Check(ctx, g.store, current)
-	if errors.Is(err, objectstore.ErrUnavailable) || ctx.Err() != nil {
+	if err != nil && !errors.Is(err, disk.ErrDamaged) {
 		return s.result, err
 	}
 	s.note(0, err)

@@ -64,6 +64,8 @@ type Options struct {
 	Through bucketlog.Number
 	// Pressed is called when Pressure may have risen.
 	Pressed func()
+	// Explain may find a better reason for an error that says an object is damaged.
+	Explain func(error) error
 	// Written is told of each write to a file that Measured chose when it was opened.
 	Measured func(path string) bool
 	Written  func(block.Extent)

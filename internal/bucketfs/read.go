@@ -1,8 +1,8 @@
 package bucketfs
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"hash/crc32"
 	"slices"
 
@@ -33,8 +33,14 @@ func (f *FS) steadily(plan func(base *bucketpack.Map) func() error) error {
 		f.mu.Lock()
 		changed := f.base != base
 		f.mu.Unlock()
-		if !changed || f.ctx.Err() != nil {
-			return cmp.Or(context.Cause(f.ctx), err)
+		switch {
+		case f.ctx.Err() != nil:
+			return context.Cause(f.ctx)
+		case changed:
+		case errors.Is(err, disk.ErrDamaged):
+			return f.Explain(err)
+		default:
+			return err
 		}
 	}
 }

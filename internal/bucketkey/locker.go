@@ -157,11 +157,17 @@ func (l locker) rewrap(key Key, keys Keys) (changed bool) {
 	return changed
 }
 
-// Check returns why none of some keys alone could open the store, if none could.
+// Check reports damage unless one of some keys alone would open the store.
 func Check(ctx context.Context, s objectstore.Store, current []transport.Key) error {
 	l, _, err := readLocker(ctx, s)
-	if err == nil {
-		_, err = l.open(s, Keys{Current: current})
+	switch {
+	case errors.Is(err, objectstore.ErrMissing):
+		return disk.Damaged(s.URL(lockerName), "%v", objectstore.ErrMissing)
+	case err != nil:
+		return err
 	}
-	return err
+	if _, err := l.open(s, Keys{Current: current}); err != nil {
+		return disk.Damaged(s.URL(lockerName), "no key in the key file opens it")
+	}
+	return nil
 }
