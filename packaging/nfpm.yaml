@@ -26,6 +26,7 @@ contents:
   - {src: bin/stage/rmirror.fish, dst: /usr/share/fish/vendor_completions.d/rmirror.fish}
   - {src: bin/stage/rmirror.zsh, dst: /usr/share/zsh/vendor-completions/_rmirror, packager: deb}
   - {src: bin/stage/rmirror.zsh, dst: /usr/share/zsh/site-functions/_rmirror, packager: rpm}
+  - {src: packaging/prometheus/alerts.yml, dst: /usr/share/rmirror/prometheus/alerts.yml}
   - {src: bin/stage/doc, dst: /usr/share/doc/rmirror, type: tree}
 
 scripts:

@@ -34,7 +34,7 @@ func (p Program) Complete(words []string, site Site) Completion {
 	}
 	word := words[len(words)-1]
 	line := p.follow(words[:len(words)-1])
-	kind, lead := strings.Trim(line.command.Arguments, "[.]"), ""
+	kind, lead := line.nextName(), ""
 	var offers []string
 	switch name, _, hasValue := strings.Cut(word, "="); {
 	case line.awaited != nil:
@@ -60,8 +60,6 @@ func (p Program) Complete(words []string, site Site) Completion {
 		offers = site(line.values, kind == "VG/LV")
 	case strings.Contains(kind, "|"):
 		offers = slices.DeleteFunc(strings.Split(kind, "|"), func(choice string) bool { return choice != strings.ToLower(choice) })
-	case strings.HasSuffix(kind, " VG") && line.names > 0:
-		offers = site(line.values, false)
 	}
 	var c Completion
 	for _, offer := range offers {
@@ -101,6 +99,19 @@ func (p Program) follow(words []string) typed {
 		}
 	}
 	return line
+}
+
+// nextName returns the kind of the name that comes next in the command's first form.
+func (t typed) nextName() string {
+	form, _, _ := strings.Cut(t.command.Arguments, ",")
+	kinds, i := strings.Fields(form), t.names
+	if strings.Contains(form, "...") {
+		i = min(i, len(kinds)-1)
+	}
+	if i >= len(kinds) {
+		return ""
+	}
+	return strings.Trim(kinds[i], "[.]")
 }
 
 func (t typed) flag(word string) *Flag {

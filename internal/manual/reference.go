@@ -1,6 +1,7 @@
 package manual
 
 import (
+	"cmp"
 	"fmt"
 	"reflect"
 	"regexp"
@@ -68,14 +69,24 @@ func (r *reference) command(c Command) {
 }
 
 func (r *reference) flags(command string, flags []Flag) {
-	heading := flags[0].Category
-	if heading == "" {
-		heading = "Flag"
-	} else if i := slices.IndexFunc(r.tables, func(t flagTable) bool { return reflect.DeepEqual(t.flags, flags) }); i >= 0 {
-		fmt.Fprintf(r, "\n%s: as for [%s](#%[2]s).\n", heading, r.tables[i].command)
-		return
+	const worthSharing = 5
+	heading := cmp.Or(flags[0].Category, "Flags")
+	i := slices.IndexFunc(r.tables, func(t flagTable) bool {
+		return slices.EqualFunc(t.flags, flags, func(a, b Flag) bool { return a.Name == b.Name })
+	})
+	if i < 0 || len(flags) < worthSharing {
+		r.tables = append(r.tables, flagTable{command, flags})
+	} else {
+		fmt.Fprintf(r, "\n%s: as for [%s](#%[2]s)", heading, r.tables[i].command)
+		flags = slices.DeleteFunc(flags, func(f Flag) bool {
+			return slices.ContainsFunc(r.tables[i].flags, func(earlier Flag) bool { return reflect.DeepEqual(f, earlier) })
+		})
+		if len(flags) == 0 {
+			r.WriteString(".\n")
+			return
+		}
+		r.WriteString(", but:\n")
 	}
-	r.tables = append(r.tables, flagTable{command, flags})
 	fmt.Fprintf(r, "\n| %s | Meaning | Default |\n|---|---|---|\n", heading)
 	for _, f := range flags {
 		fmt.Fprintf(r, "| `%s` | %s | %s |\n", strings.ReplaceAll(f.synopsis(), "|", `\|`), markdown(f.meaning()), markdown(f.Default))

@@ -14,6 +14,7 @@ import (
 	"rmirror/internal/bucketlog"
 	"rmirror/internal/control"
 	"rmirror/internal/cow"
+	"rmirror/internal/history"
 	"rmirror/internal/journal"
 	"rmirror/internal/site"
 	"rmirror/internal/store"
@@ -59,6 +60,7 @@ func Formats() []Format {
 		{"journal", journal.Version},
 		{"backlog", backlog.Version},
 		{"snapshot", cow.Version},
+		{"history", history.Version},
 		{"pointer", site.PointerVersion},
 		{"attachments", attach.RosterVersion},
 		{"objects", bucketkey.Version},

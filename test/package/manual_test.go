@@ -56,6 +56,8 @@ func TestShellsComplete(t *testing.T) {
 				"vgcreate db --min":                    {"--min-interval"},
 				"vgcreate --when-behind ":              {"lag", "throttle"},
 				"vgcreate --mirror a:1 --compress=z":   {"zstd"},
+				"--dir " + site.Dir + " mark d":        nil,
+				"--dir " + site.Dir + " mark d d":      {"db"},
 				"vgcreate --rpo ":                      nil,
 				"--dir " + site.Dir + " wait ":         {"db"},
 				"attach --dir=" + site.Dir + " d":      {"db/data"},

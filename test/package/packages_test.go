@@ -44,7 +44,7 @@ func checkContents(t *testing.T, listing, zshCompletion string) {
 		"/usr/bin/rmirror", "/usr/lib/rmirror/unmount-volumes", "/usr/lib/systemd/system/rmirror.service",
 		"/usr/lib/systemd/system/rmirror-verify@.timer", "/usr/share/man/man5/rmirror.conf.5.gz", "/usr/share/man/man8/rmirror-vgcreate.8.gz",
 		"/usr/share/bash-completion/completions/rmirror", "/usr/share/fish/vendor_completions.d/rmirror.fish", zshCompletion,
-		"/usr/share/doc/rmirror/docs/tutorial.md",
+		"/usr/share/doc/rmirror/docs/tutorial.md", "/usr/share/rmirror/prometheus/alerts.yml",
 	} {
 		if !strings.Contains(listing, "\n"+path+"\n") {
 			t.Errorf("%s is not among:\n%s", path, listing)

@@ -50,7 +50,7 @@ func neighbours(t *testing.T) map[string]neighbour {
 }
 
 func isJSON(kind byte) bool {
-	return slices.Contains([]byte{hello, welcome, refusal, settings, pin}, kind)
+	return slices.Contains([]byte{hello, welcome, refusal, briefing, pin}, kind)
 }
 
 func ofKind(messages []message, kind byte) []message {

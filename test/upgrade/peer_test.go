@@ -20,7 +20,7 @@ const (
 	hello
 	welcome
 	refusal
-	settings
+	briefing
 	batch
 	ack
 	pin

@@ -127,7 +127,7 @@ func (w *writer) diverge() {
 	w.Stored = append(w.Stored, w.content("a", "split/data", ""), w.content("b", "split/data", ""))
 }
 
-// fallBehind kills b, and leaves a with batches of every encoding in a spool, with a set
+// fallBehind kills b once it has a history, and leaves a with batches of every encoding in a spool, with a set
 // of changed blocks, and with writes that are only in its journals.
 func (w *writer) fallBehind() {
 	a, b := w.sites["a"], w.sites["b"]
@@ -136,6 +136,13 @@ func (w *writer) fallBehind() {
 	a.Run("vgcreate", "--mirror", mirrorAddress, "--spool-size", "0", "--path", "/proc/self/cwd/far", "tracked")
 	for _, group := range mirroredGroups {
 		w.create(group, "data")
+		w.change("a", group+"/data")
+		a.Run("mark", "early", group)
+		early := w.content("b", group+"/data", "early")
+		w.Stored, w.Mirrored = append(w.Stored, early), append(w.Mirrored, early)
+		a.Wait(group)
+		b.Stop() // its history is then in its own files, and not only in the journal
+		b.Start()
 		w.change("a", group+"/data")
 		a.Wait(group)
 		w.Stored = append(w.Stored, w.content("b", group+"/data", ""))

@@ -35,13 +35,9 @@ var secret = bytes.Repeat([]byte{7}, 32)
 var testdata string
 
 func TestMain(m *testing.M) {
-	// Two runs cannot share the mirror's address.
-	folder, err := os.Open("testdata")
-	if err == nil {
-		testdata, err = filepath.Abs("testdata")
-		err = errors.Join(err, unix.Flock(int(folder.Fd()), unix.LOCK_EX))
-	}
-	if err != nil {
+	testdata = must(filepath.Abs("testdata"))
+	folder := must(os.Open("."))
+	if err := unix.Flock(int(folder.Fd()), unix.LOCK_EX); err != nil { // two runs cannot share the mirror's address
 		panic(err)
 	}
 	defer folder.Close()
@@ -115,7 +111,8 @@ func newSites(t *testing.T) sites {
 	t.Helper()
 	key := filepath.Join(t.TempDir(), "key")
 	check(t, os.WriteFile(key, fmt.Appendf(nil, "rmirror-key-1:%x\n", secret), 0o600))
-	s := sites{"a": rig.NewSite(t, key), "b": rig.NewSite(t, key)}
+	longest := []string{"--history", "3650d"} // so that a recording's marks do not expire
+	s := sites{"a": rig.NewSite(t, key, longest...), "b": rig.NewSite(t, key, longest...)}
 	check(t, errors.Join(os.Mkdir(s["a"].Dir, 0o700), os.Mkdir(s["b"].Dir, 0o700)))
 	t.Chdir(s["a"].Dir)
 	return s

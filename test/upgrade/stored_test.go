@@ -51,7 +51,7 @@ func snapshot(t *testing.T, dir string) map[string]string {
 	return files
 }
 
-// makeNewer raises the version of a state file or a journal, and reports whether it is one.
+// makeNewer raises the version of a file, and reports whether it has one.
 func makeNewer(file []byte) bool {
 	var covered []byte
 	var checksum int
@@ -62,6 +62,9 @@ func makeNewer(file []byte) bool {
 	case bytes.HasPrefix(file, []byte("RMJOURN\n")):
 		file[8]++
 		covered, checksum = file[:20], 20
+	case bytes.HasPrefix(file, []byte("RMUNDO\n")):
+		file[8]++
+		covered, checksum = file[:36], 36
 	default:
 		return false
 	}
@@ -74,7 +77,7 @@ func TestAGroupWithANewerFileIsRefusedUntouched(t *testing.T) {
 	for _, c := range []struct{ site, group, file string }{
 		{"a", "spooled", "state"}, {"a", "spooled", "journal"}, {"a", "spooled", "backlog/state"}, {"a", "tracked", "elsewhere"},
 		{"a", "split", "snapshots/*/index"}, {"a", "split", "snapshots/*/additions"},
-		{"b", "spooled", "state"}, {"b", "spooled", "journal"},
+		{"b", "spooled", "state"}, {"b", "spooled", "journal"}, {"b", "spooled", "history/voucher"},
 	} {
 		t.Run(c.site+"/"+c.file, func(t *testing.T) {
 			site := r.unpack(t)[c.site]

@@ -17,6 +17,10 @@ systemctl reload rmirror
 note reloaded
 [ "$(daemon)" = "$before" ]
 
+echo "keys can be added, although /etc is read-only to it"
+rmirror keygen new.key
+rmirror keys --add new.key
+
 echo "an upgrade restarts it under the mounted filesystem, and keeps the configuration"
 echo 'threads = 3' >>/etc/rmirror/rmirror.conf
 dpkg --install rmirror_*.deb
