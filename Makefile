@@ -6,12 +6,14 @@ DIST := dist
 
 TEST_PACKAGES := gcc libc6-dev libnbd-bin qemu-utils qemu-block-extra qemu-system-x86 fio e2fsprogs xfsprogs \
 	busybox-static kmod dmsetup udev systemd util-linux jq mandoc zsh fish tgt postgresql postgresql-common
-BENCH_PACKAGES := fio nbdkit qemu-system-common sqlite3
+BENCH_PACKAGES := fio nbdkit qemu-system-common sqlite3 strace iproute2 drbd-utils qemu-system-x86 busybox-static kmod \
+	e2fsprogs postgresql postgresql-common
+BENCH_OUT := bin/bench
 
 # With this, a test whose tool is missing fails instead of being skipped.
 export RMIRROR_TEST_TOOLS := required
 
-.PHONY: build package reference recording test test-long fuzz lint bench
+.PHONY: build package reference recording test test-long fuzz lint bench charts
 
 build:
 	go build -o bin/rmirror ./cmd/rmirror
@@ -53,4 +55,8 @@ $(LINT):
 # For instance: make bench BENCH=Trace ARGS='-traces /data/traces'
 bench:
 	scripts/install-packages $(BENCH_PACKAGES)
-	go test -tags bench -count 1 -timeout 0 -v -run '$(BENCH)' ./test/bench $(ARGS)
+	go test -tags bench -count 1 -timeout 0 -v -run '$(BENCH)' ./test/bench -out $(abspath $(BENCH_OUT)) $(ARGS)
+
+# Puts the last benchmarks' charts into the manual.
+charts:
+	install -D -m 644 -t docs/images $(BENCH_OUT)/*.svg

@@ -24,7 +24,7 @@ var (
 	// bootModules are loaded before the job starts.
 	bootModules = []string{"virtio_pci", "virtio_blk", "9pnet_virtio", "9p", "overlay"}
 	// jobModules can be loaded by modprobe, or by the kernel when it needs one.
-	jobModules = []string{"nbd", "dm_mod", "loop", "ext4", "xfs", "crc32c_generic", "sch_netem", "virtio_net"}
+	jobModules = []string{"nbd", "dm_mod", "loop", "ext4", "xfs", "crc32c_generic", "sch_netem", "tcp_bbr", "drbd", "virtio_net"}
 )
 
 // image is a folder with a kernel, its initial RAM disk and its modules.

@@ -19,10 +19,13 @@ const Patience = 2 * time.Minute
 var binary string
 
 // Main builds rmirror, runs a package's tests, and exits. The binary has the race
-// detector if the tests do.
+// detector if the tests do. $RMIRROR_TEST_BINARY names one to use instead.
 func Main(m *testing.M) { os.Exit(buildAndRun(m)) }
 
 func buildAndRun(m *testing.M) int {
+	if binary = os.Getenv("RMIRROR_TEST_BINARY"); binary != "" {
+		return m.Run()
+	}
 	dir, err := os.MkdirTemp("", "rmirror-bin-")
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)

@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -40,6 +41,8 @@ type Site struct {
 	Flags []string
 	// Env has further variables for its commands.
 	Env []string
+	// Wrapper, unless empty, is a command that becomes the daemon, as "nice" does.
+	Wrapper []string
 
 	t       testing.TB
 	logPath string
@@ -86,6 +89,10 @@ func (s *Site) Start() {
 	}
 	defer log.Close()
 	daemon := s.Command(append([]string{"serve", "--key-file", s.Key, "--listen", s.Listen}, s.Flags...)...)
+	if len(s.Wrapper) > 0 {
+		wrapped := exec.Command(s.Wrapper[0], slices.Concat(s.Wrapper[1:], daemon.Args)...)
+		wrapped.Env, daemon = daemon.Env, wrapped
+	}
 	daemon.Stdout, daemon.Stderr = log, log
 	if err := daemon.Start(); err != nil {
 		s.t.Fatal(err)
