@@ -4,8 +4,11 @@ package bench
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
+	"io"
+	"math"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -16,9 +19,9 @@ import (
 	"rmirror/test/rig"
 )
 
-// workload is a job for fio. It touches each block of its volume once, so every side
-// has the same amount to protect. Leaving holes would also make files of so many
-// extents that removing them takes far longer than the job.
+// workload is a job for fio. As a rule it touches each block of its volume once, so every
+// side has the same amount to protect. Leaving holes also makes files of so many
+// extents that removing them can take longer than the job.
 type workload struct {
 	name, title string
 	// pattern is fio's rw.
@@ -28,12 +31,23 @@ type workload struct {
 	flushed      bool
 	// divisor scales down the volume of a slow workload.
 	divisor int64
+
+	// halfRandom makes every other request, by chance, follow the one before it.
+	halfRandom     bool
+	incompressible bool
+	// limit, unless 0, ends the job early. perSecond, unless 0, paces its requests.
+	limit     time.Duration
+	perSecond int
+	// connections, unless 0, is how many clients share the work, each in a region of its
+	// own. totalBytes, unless 0, is how much they move, be it a part of the volumes or several passes.
+	connections int
+	totalBytes  int64
 }
 
 var (
 	randomWrites     = workload{name: "random", title: "4 KiB random writes, depth 32", pattern: "randwrite", requestBytes: 4096, depth: 32, divisor: 4}
 	sequentialWrites = workload{name: "sequential", title: "1 MiB sequential writes, depth 8", pattern: "write", requestBytes: mebibyte, depth: 8, divisor: 1}
-	flushedWrites    = workload{name: "flushed", title: "4 KiB random writes, each flushed, depth 1", pattern: "randwrite", requestBytes: 4096, depth: 1, flushed: true, divisor: 128}
+	flushedWrites    = workload{name: "flushed", title: "4 KiB random writes, each flushed, depth 1", pattern: "randwrite", requestBytes: 4096, depth: 1, flushed: true, divisor: 4, limit: 2 * time.Second}
 	randomReads      = workload{name: "read", title: "4 KiB random reads, depth 32", pattern: "randread", requestBytes: 4096, depth: 32, divisor: 2}
 )
 
@@ -46,8 +60,8 @@ func (w workload) volumeBytes(largest int64) int64 {
 }
 
 // rate is in the workload's unit.
-func (w workload) rate(volumeBytes int64, took time.Duration) float64 {
-	return float64(volumeBytes/w.requestBytes) / took.Seconds()
+func (w workload) rate(movedBytes int64, took time.Duration) float64 {
+	return float64(movedBytes/w.requestBytes) / took.Seconds()
 }
 
 func (w workload) unit() string {
@@ -57,21 +71,49 @@ func (w workload) unit() string {
 	return "IOPS"
 }
 
+// outcome is what fio did. Neither time holds any of its start-up.
+type outcome struct {
+	movedBytes int64
+	// requests is the time from the first request to the last answer.
+	requests, afterwards time.Duration
+	latency              latency
+}
+
+// latency is how long requests took, in milliseconds.
+type latency struct{ median, p99, p999, longest float64 }
+
+func (w workload) arguments(s *system) []string {
+	arguments := []string{"--output-format=json", "--output=result", "--thread", "--group_reporting", "--ioengine=nbd",
+		"--rw=" + w.pattern, fmt.Sprint("--bs=", w.requestBytes), fmt.Sprint("--iodepth=", w.depth),
+		fmt.Sprintf("--runtime=%dms", w.limit.Milliseconds()), fmt.Sprint("--rate_iops=", w.perSecond),
+		"--refill_buffers", "--randrepeat=0", // or a second job would write the first one's data
+		"--exec_postrun=echo >&3 && true"} // fio redirects the output of the last command
+	if !w.incompressible {
+		arguments = append(arguments, "--buffer_compress_percentage=50", "--buffer_compress_chunk=4096")
+	}
+	if w.flushed {
+		arguments = append(arguments, "--fsync=1")
+	}
+	if w.halfRandom {
+		arguments = append(arguments, "--percentage_random=50", "--norandommap")
+	}
+	jobs := max(1, w.connections)
+	region := s.client.Size() / int64(jobs/len(s.uris))
+	for job := range jobs {
+		arguments = append(arguments, fmt.Sprint("--name=", w.name, job), "--uri="+s.uris[job%len(s.uris)],
+			fmt.Sprint("--offset=", int64(job/len(s.uris))*region), fmt.Sprint("--size=", region),
+			fmt.Sprint("--io_size=", cmp.Or(w.totalBytes/int64(jobs), region)))
+	}
+	return arguments
+}
+
 // run runs fio, and calls then as soon as the last request is answered, while fio
-// still has to wind up. It returns the time from the first request to the last answer,
-// and the time that then took. Neither holds any of fio's start-up.
-func (w workload) run(t testing.TB, s *system, then func()) (requests, afterwards time.Duration) {
+// still has to wind up.
+func (w workload) run(t testing.TB, s *system, then func()) outcome {
 	t.Helper()
 	testtool.Need(t, "fio")
-	folder, size := rig.TempDir(t), s.client.Size()
-	command := exec.CommandContext(t.Context(), "fio", "--output-format=json", "--output=result", "--name="+w.name, "--thread",
-		"--ioengine=nbd", "--uri="+s.uri, "--rw="+w.pattern,
-		fmt.Sprint("--bs=", w.requestBytes), fmt.Sprint("--iodepth=", w.depth), fmt.Sprint("--size=", size),
-		"--refill_buffers", "--buffer_compress_percentage=50", "--buffer_compress_chunk=4096",
-		"--exec_postrun=echo >&3 && true") // fio redirects the output of the last command
-	if w.flushed {
-		command.Args = append(command.Args, "--fsync=1")
-	}
+	folder := rig.TempDir(t)
+	command := exec.CommandContext(t.Context(), "fio", w.arguments(s)...)
 	ended, notice, err := os.Pipe()
 	check(t, err)
 	defer ended.Close()
@@ -81,22 +123,28 @@ func (w workload) run(t testing.TB, s *system, then func()) (requests, afterward
 	notice.Close()
 	check(t, err)
 
-	_, noticeErr := ended.Read(make([]byte, 1))
+	_, noticeErr := io.ReadFull(ended, make([]byte, max(1, w.connections)))
 	start := time.Now()
 	then()
-	afterwards = time.Since(start)
+	afterwards := time.Since(start)
 	if err := command.Wait(); err != nil || noticeErr != nil {
 		t.Fatalf("fio: %v, %v\n%s", err, noticeErr, &output)
 	}
-	return w.runtime(t, must(os.ReadFile(filepath.Join(folder, "result")))(t), size), afterwards
+	result := w.parse(t, must(os.ReadFile(filepath.Join(folder, "result")))(t), cmp.Or(w.totalBytes, s.client.Size()*int64(len(s.uris))))
+	result.afterwards = afterwards
+	return result
 }
 
-// runtime reads fio's report, and checks that fio did the whole job.
-func (w workload) runtime(t testing.TB, report []byte, want int64) time.Duration {
+// parse reads fio's report, and checks that fio did the whole job, or used all of its time.
+func (w workload) parse(t testing.TB, report []byte, want int64) outcome {
 	t.Helper()
 	type direction struct {
-		Bytes  int64 `json:"io_bytes"`
-		Millis int64 `json:"runtime"`
+		Bytes   int64 `json:"io_bytes"`
+		Millis  int64 `json:"runtime"`
+		Latency struct {
+			Max        float64
+			Percentile map[string]float64
+		} `json:"clat_ns"`
 	}
 	var parsed struct {
 		Jobs [1]struct {
@@ -113,9 +161,12 @@ func (w workload) runtime(t testing.TB, report []byte, want int64) time.Duration
 	if w.reads() {
 		done = job.Read
 	}
+	took := time.Duration(done.Millis) * time.Millisecond
+	whole := done.Bytes == want || w.limit > 0 && took >= w.limit*9/10
 	// fio ends without flushing the last write.
-	if done.Bytes != want || done.Millis == 0 || w.flushed && job.Sync.Latency.N < want/w.requestBytes-1 {
+	if !whole || done.Bytes == 0 || took == 0 || w.flushed && job.Sync.Latency.N < done.Bytes/w.requestBytes-1 {
 		t.Fatalf("fio should have moved %d bytes, and reports %+v", want, job)
 	}
-	return time.Duration(done.Millis) * time.Millisecond
+	at := func(percentile string) float64 { return cmp.Or(done.Latency.Percentile[percentile], math.NaN()) / 1e6 }
+	return outcome{movedBytes: done.Bytes, requests: took, latency: latency{at("50.000000"), at("99.000000"), at("99.900000"), done.Latency.Max / 1e6}}
 }

@@ -5,14 +5,11 @@ package bench
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strconv"
-	"strings"
 	"syscall"
 	"testing"
 
@@ -34,20 +31,6 @@ func startProcess(t testing.TB, command *exec.Cmd) int {
 		}
 	})
 	return command.Process.Pid
-}
-
-// cpuSeconds returns the user and system time that processes have used.
-func cpuSeconds(t testing.TB, pids []int) (seconds float64) {
-	t.Helper()
-	const ticksPerSecond, userField, systemField = 100, 11, 12 // counted from after the name
-	for _, pid := range pids {
-		stat := string(must(os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid)))(t))
-		fields := strings.Fields(stat[strings.LastIndexByte(stat, ')')+1:])
-		for _, field := range []int{userField, systemField} {
-			seconds += must(strconv.ParseFloat(fields[field], 64))(t) / ticksPerSecond
-		}
-	}
-	return seconds
 }
 
 // syncFolders leaves no dirty pages in some folders. Syncing the folder above them

@@ -17,7 +17,7 @@ var (
 	rounds     = flag.Int("rounds", 3, "how often to repeat each measurement")
 	sideNames  = flag.String("sides", "", "the sides or rows to run, separated by commas (default: a benchmark's usual ones)")
 	extraFlags = flag.String("settings", "", "further vgcreate settings for rmirror, such as '--pipeline fine'")
-	outputPath = flag.String("out", "", "a file to append the tables to, as well as printing them")
+	outFolder  = flag.String("out", "", "a folder for each benchmark's tables and charts (default: only print the tables)")
 )
 
 func TestMain(m *testing.M) { rig.Main(m) }

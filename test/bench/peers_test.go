@@ -43,7 +43,7 @@ func startNbdkit(t testing.TB, first content) *system {
 	t.Helper()
 	folder := rig.TempDir(t)
 	pid, socket := serveFile(t, "unix", filepath.Join(folder, "nbd.sock"), first.file(t, folder, "image"))
-	return &system{uri: "nbd+unix:///?socket=" + socket, client: dial(t, "unix", socket, ""), pids: []int{pid}, folders: []string{folder}}
+	return &system{uris: []string{"nbd+unix:///?socket=" + socket}, client: dial(t, "unix", socket, ""), pids: []int{pid}, folders: []string{folder}}
 }
 
 // startQEMU serves a file with qemu-storage-daemon, which mirrors it in the background
@@ -54,7 +54,7 @@ func startQEMU(t testing.TB, first content, shape *rig.Shape) *system {
 	folder := rig.TempDir(t)
 	source, target := first.file(t, folder, "source"), first.file(t, folder, "target")
 	socket, monitorSocket := filepath.Join(folder, "nbd.sock"), filepath.Join(folder, "qmp.sock")
-	s := &system{uri: "nbd+unix:///disk?socket=" + socket, folders: []string{folder}, mirrorImage: func() string { return target }}
+	s := &system{uris: []string{"nbd+unix:///disk?socket=" + socket}, folders: []string{folder}, mirrorImage: func() string { return target }}
 
 	targetPid, targetAddress := serveFile(t, "tcp", "127.0.0.1:0", target)
 	host, port, err := net.SplitHostPort(s.route(t, targetAddress, shape))

@@ -32,14 +32,45 @@ const (
 
 func (a arrival) String() string { return string(a) }
 
-// startRmirror starts two sites. Unless the link is frozen, it returns with the
-// content on the mirror.
+// setup describes rmirror's sites. The zero value is a pair on loopback, with the defaults.
+type setup struct {
+	how         arrival
+	shape       *rig.Shape
+	settings    string
+	mirrorFlags []string
+	// memoryPeer adds a site that has no volumes.
+	memoryPeer bool
+	// The wrappers are those of rig.Site.
+	primaryWrapper, mirrorWrapper []string
+}
+
+func (u setup) with(settings string) setup {
+	u.settings += " " + settings
+	return u
+}
+
+func (u setup) as(name string) contender { return contender{name: name, start: u.start} }
+
 func startRmirror(t testing.TB, first content, how arrival, shape *rig.Shape, settings string, mirrorFlags ...string) *system {
 	t.Helper()
+	return setup{how: how, shape: shape, settings: settings, mirrorFlags: mirrorFlags}.start(t, first)
+}
+
+func startSite(t testing.TB, key string, wrapper []string, flags ...string) *rig.Site {
+	t.Helper()
+	site := rig.NewSite(t, key, flags...)
+	site.Wrapper = wrapper
+	site.Start()
+	return site
+}
+
+// start starts the sites. Unless the link is frozen, it returns with the content on the mirror.
+func (u setup) start(t testing.TB, first content) *system {
+	t.Helper()
 	key, scratch := rig.NewKey(t), rig.TempDir(t)
-	primary, mirror := rig.StartSite(t, key), rig.StartSite(t, key, mirrorFlags...)
+	primary, mirror := startSite(t, key, u.primaryWrapper), startSite(t, key, u.mirrorWrapper, u.mirrorFlags...)
 	s := &system{
-		uri: primary.URI(volumeName), primary: primary, mirror: mirror, folders: []string{primary.Dir, mirror.Dir, scratch},
+		uris: []string{primary.URI(volumeName)}, primary: primary, mirror: mirror, folders: []string{primary.Dir, mirror.Dir, scratch},
 		// This is the wait command, without the time that starting a process takes.
 		protect: func() {
 			ctx, cancel := context.WithTimeout(t.Context(), 5*rig.Patience)
@@ -52,25 +83,29 @@ func startRmirror(t testing.TB, first content, how arrival, shape *rig.Shape, se
 			return path
 		},
 	}
-	create := []string{"vgcreate", groupName, "--mirror", s.route(t, mirror.Listen, shape)}
-	primary.Run(slices.Concat(create, strings.Fields(settings), strings.Fields(*extraFlags))...)
+	create := []string{"vgcreate", groupName, "--mirror", s.route(t, mirror.Listen, u.shape)}
+	if u.memoryPeer {
+		s.memoryPeer = startSite(t, key, u.mirrorWrapper, "--memory-only")
+		create, s.pids = append(create, "--mirror", s.memoryPeer.Listen), []int{s.memoryPeer.Pid()}
+	}
+	primary.Run(slices.Concat(create, strings.Fields(u.settings), strings.Fields(*extraFlags))...)
 
 	name := filepath.Base(volumeName)
-	if how == adopted {
+	if u.how == adopted {
 		primary.Run("lvcreate", "-n", name, "--adopt", first.file(t, scratch, "adopted"), groupName)
 	} else {
 		primary.Run("lvcreate", "-n", name, "-L", fmt.Sprintf("%db", first.size), groupName)
 		first.writeTo(t, primary.Dial(volumeName))
 	}
-	if shape == nil || !shape.Frozen {
+	if u.shape == nil || !u.shape.Frozen {
 		s.awaitStreaming(t)
 	}
-	if how == restarted {
+	if u.how == restarted {
 		primary.Stop()
 		primary.Start()
 		s.awaitStreaming(t)
 	}
-	s.client, s.pids = primary.Dial(volumeName), []int{primary.Pid(), mirror.Pid()}
+	s.client, s.pids = primary.Dial(volumeName), append(s.pids, primary.Pid(), mirror.Pid())
 	return s
 }
 
@@ -80,8 +115,11 @@ func (s *system) awaitStreaming(t testing.TB) {
 	t.Helper()
 	s.protect()
 	rig.Eventually(t, func() error {
-		if m := s.mirrorStatus(); m.State != report.Streaming {
-			return fmt.Errorf("the mirror is %s", m.Describe())
+		g := s.primary.Group(groupName)
+		for _, m := range g.Mirrors {
+			if m.State != report.Streaming || g.Quorum != nil && !m.InStep {
+				return fmt.Errorf("a mirror is %s, or not in step", m.Describe())
+			}
 		}
 		return nil
 	})

@@ -19,7 +19,8 @@ import (
 // system is a running server of one volume, with its mirror if it has one. It lasts
 // until the test ends.
 type system struct {
-	uri    string
+	// uris name its volumes, which have one size. client is connected to the first.
+	uris   []string
 	client *nbd.Client
 	// link is nil unless the mirror is reached through one.
 	link    *rig.Link
@@ -32,6 +33,8 @@ type system struct {
 	mirrorImage func() string
 	// primary and mirror are nil for a peer.
 	primary, mirror *rig.Site
+	// memoryPeer is nil unless the primary has one besides.
+	memoryPeer *rig.Site
 }
 
 // route returns the address by which to reach a mirror: through a link of some
@@ -48,7 +51,11 @@ func (s *system) peakMemory() peakMemory {
 	if s.primary == nil {
 		return peakMemory{math.NaN(), math.NaN()}
 	}
-	return peakMemory{float64(s.primary.PeakMemory()) / mebibyte, float64(s.mirror.PeakMemory()) / mebibyte}
+	mirror := s.mirror.PeakMemory()
+	if s.memoryPeer != nil {
+		mirror = max(mirror, s.memoryPeer.PeakMemory())
+	}
+	return peakMemory{float64(s.primary.PeakMemory()) / mebibyte, float64(mirror) / mebibyte}
 }
 
 // census sums up an image.

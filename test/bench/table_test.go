@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -38,6 +39,14 @@ func (s samples) median() float64 {
 	}
 	sorted := slices.Sorted(slices.Values(s))
 	return (sorted[(len(s)-1)/2] + sorted[len(s)/2]) / 2
+}
+
+// percentile returns the least figure that a percentage of them do not exceed.
+func (s samples) percentile(percent float64) float64 {
+	if len(s) == 0 {
+		return math.NaN()
+	}
+	return slices.Sorted(slices.Values(s))[int(math.Ceil(percent/100*float64(len(s))))-1]
 }
 
 func (s samples) mean() float64 {
@@ -118,8 +127,23 @@ type table struct {
 
 func (tb *table) add(cells ...string) { tb.rows = append(tb.rows, cells) }
 
+// addWith adds a row of cells, and then of last.
+func (tb *table) addWith(last []string, cells ...string) { tb.add(append(cells, last...)...) }
+
+// dropEmptyColumns removes those that have nothing below their heading.
+func (tb *table) dropEmptyColumns() {
+	for column := len(tb.rows[0]) - 1; column > 0; column-- {
+		if !slices.ContainsFunc(tb.rows[1:], func(row []string) bool { return row[column] != absent }) {
+			for i, row := range tb.rows {
+				tb.rows[i] = slices.Concat(row[:column], row[column+1:])
+			}
+		}
+	}
+}
+
 func (tb *table) print(t testing.TB) {
 	t.Helper()
+	tb.dropEmptyColumns()
 	widths := make([]int, len(tb.rows[0]))
 	rule := make([]string, len(widths))
 	for column := range widths {
@@ -140,9 +164,18 @@ func (tb *table) print(t testing.TB) {
 		}
 	}
 	fmt.Println(text.String() + "\n")
-	if *outputPath != "" {
-		file := must(os.OpenFile(*outputPath, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644))(t)
-		must(fmt.Fprintln(file, text.String()))(t)
-		check(t, file.Close())
+	if *outFolder != "" {
+		name, _, _ := strings.Cut(strings.TrimPrefix(t.Name(), "Test"), "/")
+		printed[name] += text.String() + "\n"
+		check(t, os.WriteFile(outPath(t, name+".md"), []byte(printed[name]), 0o644))
 	}
+}
+
+// printed holds each benchmark's tables so far. They replace those of an earlier run.
+var printed = map[string]string{}
+
+func outPath(t testing.TB, name string) string {
+	t.Helper()
+	check(t, os.MkdirAll(*outFolder, 0o755))
+	return filepath.Join(*outFolder, name)
 }
