@@ -98,7 +98,8 @@ func (s *screen) table(rows [][]string) {
 func (s *screen) flush(out io.Writer) {
 	lines := s.lines
 	if fit := max(s.rows-1, 2); len(lines) > fit {
-		lines = append(lines[:fit-1], "… name a group, or enlarge the window")
+		more := []rune("… name a group, or enlarge the window")
+		lines = append(lines[:fit-1], string(more[:min(len(more), s.columns)]))
 	}
 	fmt.Fprint(out, "\x1b[H\x1b[K", strings.Join(lines, "\n\x1b[K"), "\n\x1b[J")
 }
@@ -120,13 +121,7 @@ func (s *screen) summary(g overview.Summary) {
 }
 
 func (s *screen) group(g overview.Group) {
-	var facts []string
-	for _, fact := range g.Facts {
-		facts = append(facts, fact.Label+" "+fact.Value)
-	}
-	if len(facts) > 0 {
-		s.say("", "  ", strings.Join(facts, " · "))
-	}
+	s.facts(g.Facts)
 	if len(g.Mirrors) > 0 {
 		rows := [][]string{{"MIRROR", "POINT", "LAG", "PENDING", "SENT", "STATE"}}
 		for _, m := range g.Mirrors {
@@ -137,6 +132,22 @@ func (s *screen) group(g overview.Group) {
 	s.table(s.drawings(g))
 	if g.Bottleneck != "" {
 		s.say("", "  ", g.Bottleneck)
+	}
+}
+
+// facts puts as many on a line as fit whole.
+func (s *screen) facts(facts []overview.Fact) {
+	line := ""
+	for _, fact := range facts {
+		next := fact.Label + ": " + fact.Value + "   "
+		if line != "" && len(line+next) > s.columns {
+			s.say("", "  ", strings.TrimSpace(line))
+			line = ""
+		}
+		line += next
+	}
+	if line != "" {
+		s.say("", "  ", strings.TrimSpace(line))
 	}
 }
 

@@ -32,9 +32,15 @@ var (
 )
 
 func collectGroup(l labelled, g report.Group) {
+	if g.Store != nil && g.Store.Owner != "" { // the daemon that keeps it speaks for it
+		return
+	}
 	oneOf(l, role, g.Role, store.Primary, store.Mirror, store.Fenced)
 	l.flag(working, g.Problem == "")
 	l.gauge(alarms, float64(len(g.Alarms())))
+	if g.Store != nil {
+		collectStore(l, g.Store)
+	}
 	if g.Problem != "" && g.Point == 0 { // it is not open, so the rest is not known
 		return
 	}

@@ -103,18 +103,22 @@ func facts(g report.Group) (facts []Fact) {
 		return nil
 	}
 	add := func(label, value string) { facts = append(facts, Fact{label, value}) }
-	add("Newest point", fmt.Sprintf("%d, %s", g.Point, g.PointTime.Local().Format(time.DateTime)))
-	add("Volumes", fmt.Sprintf("%d, %s", len(g.Volumes), units.Size(g.SizeBytes())))
-	add("RPO", g.Settings.RPO.String())
+	add("Newest point", fmt.Sprintf("%d (%s)", g.Point, clock(g.PointTime)))
+	add("Volumes", fmt.Sprintf("%d (%s)", len(g.Volumes), units.Size(g.SizeBytes())))
 	if g.Primary != "" {
 		add("Primary", g.Primary)
 	}
 	if g.Role == store.Primary {
+		add("RPO", g.Settings.RPO.String())
 		add("Written", units.Size(g.WrittenBytes))
 		add("Interval", units.Seconds(g.IntervalMillis/1000))
 	}
 	if g.EncodedBytes > 0 {
 		add("Encoding", g.Effort)
+	}
+	if s := g.Store; s != nil && s.Owner == "" {
+		add("Object store", fmt.Sprintf("point %d, %s behind", s.Point, units.Seconds(s.LagSeconds)))
+		add("Stored", fmt.Sprintf("%s hot, %s cold", units.Size(s.HotBytes), units.Size(s.ColdBytes)))
 	}
 	if len(g.Diverged) > 0 {
 		add("Diverged points kept", fmt.Sprint(len(g.Diverged)))
@@ -123,8 +127,10 @@ func facts(g report.Group) (facts []Fact) {
 }
 
 func describePoint(g report.Group) string {
-	return fmt.Sprintf("point %d, of %s", g.Point, g.PointTime.Local().Format(time.DateTime+" MST"))
+	return fmt.Sprintf("point %d (%s)", g.Point, clock(g.PointTime))
 }
+
+func clock(at time.Time) string { return at.Local().Format(time.DateTime + " MST") }
 
 // route names a mirror within its group.
 type route struct{ address string }

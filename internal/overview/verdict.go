@@ -47,6 +47,8 @@ func judge(g report.Group) Verdict {
 
 func cautions(g report.Group) (reasons []string) {
 	switch {
+	case g.Store != nil && g.Store.Owner != "":
+		return []string{fmt.Sprintf("another daemon, %s, keeps it in the object store; ask that one", g.Store.Owner)}
 	case g.Role == store.Primary && len(g.Mirrors) == 0:
 		return []string{"it has no mirror, so this is the only copy; add one with vgchange --add-mirror"}
 	case g.Role == store.Primary:
@@ -56,6 +58,9 @@ func cautions(g report.Group) (reasons []string) {
 		reasons = append(reasons, "no primary is connected; this site can restore "+describePoint(g))
 	case g.CatchingUp:
 		reasons = append(reasons, "it is catching up; until then this site can restore "+describePoint(g))
+	}
+	if g.Store != nil && g.Store.Point == 0 {
+		reasons = append(reasons, "the object store has no point yet")
 	}
 	for way, m := range routes(g) {
 		if m.State != report.Streaming {
@@ -103,7 +108,7 @@ func answer(groups []Summary) (level Level, headline, reason string) {
 	case len(names) == 1:
 		return level, headline, fmt.Sprintf("%s: %s.", names[0], groups[0].Reasons[0])
 	case level == Safe:
-		return level, headline, fmt.Sprintf("All %d groups are being mirrored.", len(groups))
+		return level, headline, fmt.Sprintf("Each of the %d groups is being mirrored.", len(groups))
 	case len(names) > maxNamed:
 		return level, headline, fmt.Sprintf("Look at %s and %d more.", strings.Join(names[:maxNamed], ", "), len(names)-maxNamed)
 	}

@@ -72,6 +72,14 @@ groups:
           summary: "{{ $labels.group }} on {{ $labels.instance }} has no mirror."
           action: "Add one with rmirror vgchange --add-mirror."
 
+      - alert: RmirrorStoreBehind
+        expr: rmirror_store_lag_seconds > 900 or rmirror_store_working == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The object store of {{ $labels.group }} on {{ $labels.instance }} is damaged, or does not keep up."
+          action: "Run rmirror status there. What the bucket lacks is only in that site's folder."
+
       - alert: RmirrorErrors
         expr: increase(rmirror_errors_total{level="error"}[10m]) > 0
         labels: {severity: warning}
