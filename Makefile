@@ -5,7 +5,8 @@ NFPM := bin/nfpm-$(NFPM_VERSION)
 DIST := dist
 
 TEST_PACKAGES := gcc libc6-dev libnbd-bin qemu-utils qemu-block-extra qemu-system-x86 fio e2fsprogs xfsprogs \
-	busybox-static kmod dmsetup udev systemd util-linux jq mandoc zsh fish tgt postgresql postgresql-common
+	busybox-static kmod dmsetup udev systemd util-linux jq mandoc zsh fish tgt postgresql postgresql-common \
+	chromium prometheus node-typescript
 BENCH_PACKAGES := fio nbdkit qemu-system-common sqlite3 strace iproute2 drbd-utils qemu-system-x86 busybox-static kmod \
 	e2fsprogs postgresql postgresql-common
 BENCH_OUT := bin/bench
@@ -40,6 +41,7 @@ test-long:
 	scripts/install-packages $(TEST_PACKAGES) debootstrap rpm
 	go test -timeout 0 ./test/simulation -seeds 10000
 	go test -timeout 0 -v ./test/mutation -seeds 5000
+	go test -timeout 0 -v ./test/soak -length 30m
 	RMIRROR_TEST_LONG=1 go test -timeout 0 ./test/kernel ./test/package
 
 fuzz:

@@ -2,6 +2,8 @@ package main
 
 import (
 	"bytes"
+	"context"
+	"errors"
 	"fmt"
 	"io"
 	"math"
@@ -13,11 +15,14 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
 
+	"rmirror/internal/control"
 	"rmirror/internal/monitor"
 	"rmirror/internal/overview"
+	"rmirror/internal/report"
+	"rmirror/internal/site"
 )
 
-const watchEvery = time.Second
+const watchEvery, historyColumns = time.Second, 60
 
 // watchStatus draws the dashboard on a terminal until it is interrupted. Once the daemon
 // has answered, it outlasts a restart.
@@ -30,25 +35,36 @@ func watchStatus(c *cli.Context) error {
 		} else if err != nil && first {
 			return err
 		}
-		var site overview.Site
+		var shown overview.Site
 		if err == nil {
 			trend.Add(time.Now(), status)
-			site = trend.Show(status, "")
+			shown = trend.Show(status, "")
+			shown.AddHistories(func(group string) (report.History, error) { return briefHistory(c, group) })
 		} else {
 			trend = &overview.Trend{Step: watchEvery}
-			site = overview.Site{Level: overview.Danger, Headline: "Nothing can be said about your data", Reason: err.Error()}
+			shown = overview.Site{Level: overview.Danger, Headline: "Nothing can be said about your data", Reason: err.Error()}
 		}
 		columns, rows, _ := term.GetSize(int(os.Stdout.Fd()))
 		s := screen{columns: columns, rows: rows, coloured: os.Getenv("NO_COLOR") == ""}
 		if columns == 0 || rows == 0 { // a serial line has no size
 			s.columns, s.rows = 80, 24
 		}
-		s.site(site)
+		s.site(shown)
 		s.flush(c.App.Writer)
 		if monitor.Sleep(c.Context, watchEvery) != nil {
 			return nil
 		}
 	}
+}
+
+func briefHistory(c *cli.Context, group string) (report.History, error) {
+	dir, err := siteDir(c)
+	if err != nil {
+		return report.History{}, err
+	}
+	ctx, cancel := context.WithTimeoutCause(c.Context, watchEvery, errors.New("the group is busy"))
+	defer cancel()
+	return control.History.Call(ctx, dir, control.HistoryRequest{Group: group, Period: site.Period{Rows: historyColumns}}, control.Watcher{})
 }
 
 // screen gathers the lines of one frame.
@@ -104,14 +120,14 @@ func (s *screen) flush(out io.Writer) {
 	fmt.Fprint(out, "\x1b[H\x1b[K", strings.Join(lines, "\n\x1b[K"), "\n\x1b[J")
 }
 
-func (s *screen) site(site overview.Site) {
-	s.say(site.Level, "", site.Headline+". "+site.Reason)
-	for _, g := range site.Groups {
+func (s *screen) site(shown overview.Site) {
+	s.say(shown.Level, "", shown.Headline+". "+shown.Reason)
+	for _, g := range shown.Groups {
 		s.say("", "", "")
 		s.summary(g.Summary)
 		s.group(g)
 	}
-	for _, g := range site.Others {
+	for _, g := range shown.Others {
 		s.summary(g)
 	}
 }
@@ -133,6 +149,21 @@ func (s *screen) group(g overview.Group) {
 	if g.Bottleneck != "" {
 		s.say("", "  ", g.Bottleneck)
 	}
+	if g.History != nil {
+		s.history(*g.History)
+	}
+}
+
+func (s *screen) history(h overview.History) {
+	s.say("", "  ", h.Reach)
+	if len(h.Bars) > 0 {
+		s.say("", "  ", sparkline(h.Bars, 1, len(h.Bars))+"  up to "+h.TopLabel)
+	}
+	var marks [][]string
+	for _, m := range h.Marks {
+		marks = append(marks, []string{"mark " + m.Name, m.When})
+	}
+	s.table(marks)
 }
 
 // facts puts as many on a line as fit whole.

@@ -5,7 +5,9 @@ import (
 	"net"
 
 	"rmirror/internal/metrics"
+	"rmirror/internal/overview"
 	"rmirror/internal/report"
+	"rmirror/internal/site"
 	"rmirror/internal/web"
 )
 
@@ -20,6 +22,9 @@ func (d *daemon) serveWeb(ctx context.Context, listener net.Listener, o Options,
 		Status: func(ctx context.Context) report.Status {
 			status, _ := d.status(ctx, nothing{}, watcher{}) // never fails
 			return status
+		},
+		History: func(ctx context.Context, group string) (report.History, error) {
+			return d.site.History(ctx, group, site.Period{Rows: overview.HistoryRows})
 		},
 	})
 }

@@ -15,6 +15,14 @@ var (
 	volumeSize       = describe("volume_size_bytes", "The size of a volume.", "volume")
 	primaryConnected = describe("primary_connected", "On a mirror, 1 while a link feeds it.")
 
+	historyReach   = describe("history_reach_seconds", "The time from the oldest point that can be restored to the newest.")
+	historyWanted  = describe("history_limit_seconds", "How far back the history is meant to reach.")
+	historySize    = describe("history_size_bytes", "The disk that the history takes.")
+	historyLimit   = describe("history_limit_bytes", "The disk that the history may take.")
+	historyMarks   = describe("history_marks", "The marks in the history.")
+	historyGaps    = describe("history_gaps", "The spans in the history whose points never arrived.")
+	historyDamaged = describe("history_damaged", "1 if a part of the history is known not to restore.")
+
 	mirrors  = describe("mirrors", "The mirrors that this site feeds.")
 	written  = describe("written_bytes_total", "Data that applications have written.")
 	encoded  = describe("encoded_bytes_total", "The size of the streamed batches, once encoded.")
@@ -50,6 +58,15 @@ func collectGroup(l labelled, g report.Group) {
 	l.gauge(mirrors, float64(len(g.Mirrors)))
 	for _, v := range g.Volumes {
 		l.with(v.Name).gauge(volumeSize, float64(v.SizeBytes))
+	}
+	if h := g.History; h != nil {
+		l.gauge(historyReach, max(g.PointTime.Sub(h.Oldest.Time).Seconds(), 0))
+		l.gauge(historyWanted, h.LimitSeconds)
+		l.gauge(historySize, float64(h.Bytes))
+		l.gauge(historyLimit, float64(h.LimitBytes))
+		l.gauge(historyMarks, float64(h.Marks))
+		l.gauge(historyGaps, float64(h.Gaps))
+		l.flag(historyDamaged, h.Damage != "")
 	}
 	switch g.Role {
 	case store.Mirror:

@@ -30,7 +30,10 @@ func everything() report.Status {
 			Volumes: []report.Volume{{Name: "data", SizeBytes: 4096}},
 			Mirrors: []report.Mirror{{Address: "b:1", State: report.Failed, LagSeconds: 2.5, PendingBytes: 7}},
 		},
-		{Name: "mail", Role: store.Mirror, Point: 3, Store: &report.Store{LagSeconds: 40, ColdBytes: 11, Traffic: report.Traffic{Puts: 5}}},
+		{
+			Name: "mail", Role: store.Mirror, Point: 3, PointTime: time.Unix(900, 0), History: &report.Window{Oldest: report.Moment{Time: time.Unix(300, 0)}},
+			Store: &report.Store{LagSeconds: 40, ColdBytes: 11, Traffic: report.Traffic{Puts: 5}},
+		},
 	}}
 }
 
@@ -52,7 +55,7 @@ func TestTheStatusAndTheLogBecomeSeries(t *testing.T) {
 		`alarms{group="db"} 2`, `point_timestamp_seconds{group="db"} 1.7000000005e+09`, `volume_size_bytes{group="db",volume="data"} 4096`,
 		`lag_seconds{group="db",mirror="b:1"} 2.5`, `mirror_state{group="db",mirror="b:1",state="failed"} 1`,
 		`flush_seconds_bucket{group="db",le="0.001"} 0`, `flush_seconds_bucket{group="db",le="0.003"} 2`, `flush_seconds_sum{group="db"} 0.004`,
-		`role{group="mail",role="primary"} 0`, `primary_connected{group="mail"} 0`,
+		`role{group="mail",role="primary"} 0`, `primary_connected{group="mail"} 0`, `history_reach_seconds{group="mail"} 600`,
 		`store_lag_seconds{group="mail"} 40`, `store_size_bytes{group="mail",kind="cold"} 11`, `store_requests_total{group="mail",method="put"} 5`,
 		`errors_total{level="warning"} 1`, `errors_total{level="error"} 1`,
 	} {

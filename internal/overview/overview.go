@@ -42,7 +42,10 @@ type Group struct {
 	Charts  []Chart  `json:"charts,omitempty"`
 	Stages  []Stage  `json:"stages,omitempty"`
 	// Bottleneck says in words what Stages show.
-	Bottleneck string `json:"bottleneck,omitempty"`
+	Bottleneck string   `json:"bottleneck,omitempty"`
+	History    *History `json:"history,omitempty"`
+
+	keepsHistory bool
 }
 
 // Fact is a value with its label.
@@ -85,6 +88,8 @@ func (t *Trend) Show(status report.Status, first string) Site {
 
 func (t *groupTrend) show(summary Summary, g report.Group, step time.Duration) Group {
 	shown := Group{Summary: summary, Facts: facts(g)}
+	// Reading a primary's history would seal its open batch, and looking must change nothing.
+	shown.keepsHistory = g.History != nil && g.Role != store.Primary
 	for way, m := range routes(g) {
 		shown.Mirrors = append(shown.Mirrors, Mirror{
 			Address: way.String(), Level: mirrorLevel(g, m), State: m.Describe() + m.DescribeCatchUp(), Point: fmt.Sprint(m.Point),
@@ -115,6 +120,13 @@ func facts(g report.Group) (facts []Fact) {
 	}
 	if g.EncodedBytes > 0 {
 		add("Encoding", g.Effort)
+	}
+	if h := g.History; h != nil {
+		add("History since", clock(h.Oldest.Time))
+		add("History's size", fmt.Sprintf("%s of %s", units.Size(h.Bytes), units.Size(h.LimitBytes)))
+	}
+	if len(g.Snapshots) > 0 {
+		add("Snapshots", fmt.Sprint(len(g.Snapshots)))
 	}
 	if s := g.Store; s != nil && s.Owner == "" {
 		add("Object store", fmt.Sprintf("point %d, %s behind", s.Point, units.Seconds(s.LagSeconds)))

@@ -11,6 +11,7 @@ import (
 	"rmirror/internal/report"
 	"rmirror/internal/settings"
 	"rmirror/internal/store"
+	"rmirror/internal/timeline"
 )
 
 func primary(mirrors ...report.Mirror) report.Group {
@@ -120,5 +121,29 @@ func TestTheBottleneckIsTheStageThatIsBusyOfLate(t *testing.T) {
 		if !strings.HasPrefix(shown.Bottleneck, want) {
 			t.Errorf("%q, from %+v", shown.Bottleneck, shown.Stages)
 		}
+	}
+}
+
+func TestAMirrorsHistoryIsATimeLineWithItsMarksAndGaps(t *testing.T) {
+	at := func(second int64) report.Moment {
+		return report.Moment{Point: timeline.Point(second), Time: time.Unix(second, 0)}
+	}
+	mirror, promoted := report.Group{Name: "db", Role: store.Mirror, History: &report.Window{}}, primary()
+	promoted.Name, promoted.History = "promoted", &report.Window{}
+	shown := new(Trend).Show(site(mirror, promoted), "")
+	shown.AddHistories(func(string) (report.History, error) {
+		return report.History{
+			Oldest: at(105), Newest: at(135), Gaps: []report.Gap{{After: at(110), Before: at(120)}},
+			Marks:    []report.Mark{{Name: "diverged", Moment: at(5)}, {Name: "upgrade", Moment: at(130)}},
+			Activity: []report.Activity{{From: at(100).Time, To: at(120).Time, WrittenBytes: 1024}, {To: at(140).Time, WrittenBytes: 1024, DiscardedBytes: 3072}},
+		}, nil
+	})
+	h := shown.Groups[0].History
+	if !slices.Equal(h.Bars, []float32{0.25, 1}) || h.TopLabel != "4 KiB changed in 20 s" || !slices.Equal(h.Gaps, []Gap{{0.25, 0.5}}) ||
+		h.Marks[0].Place != 0 || h.Marks[1].Place != 0.75 || !strings.Contains(h.Reach, "30 s from point 105 to point 135") {
+		t.Errorf("%+v", h)
+	}
+	if shown.Groups[1].History != nil {
+		t.Error("a primary's history was read")
 	}
 }

@@ -37,8 +37,9 @@ var static embed.FS
 
 // Options says what to serve.
 type Options struct {
-	Status func(context.Context) report.Status
-	Errors *metrics.Errors
+	Status  func(context.Context) report.Status
+	History func(ctx context.Context, group string) (report.History, error)
+	Errors  *metrics.Errors
 	// Hosts are the names to answer under, beside IP addresses, localhost and the machine's own.
 	Hosts []string
 	Log   *slog.Logger
@@ -50,11 +51,13 @@ type server struct {
 
 	mu    sync.Mutex
 	trend overview.Trend
+	// histories are those read since the last sample, by group. Reading one costs I/O.
+	histories map[string]report.History
 }
 
 // Serve answers requests until ctx ends, and closes the listener.
 func Serve(ctx context.Context, listener net.Listener, o Options) {
-	s := &server{Options: o, ctx: ctx, trend: overview.Trend{Step: sampleEvery}}
+	s := &server{Options: o, ctx: ctx, trend: overview.Trend{Step: sampleEvery}, histories: map[string]report.History{}}
 	var sampling sync.WaitGroup
 	defer sampling.Wait()
 	sampling.Go(s.sample)
@@ -89,7 +92,7 @@ func (s *server) routes() http.Handler {
 	return mux
 }
 
-var errOpening = errors.New("it is being opened")
+var errOpening, errBusy = errors.New("it is being opened"), errors.New("the group is busy")
 
 func (s *server) status() report.Status {
 	ctx, cancel := context.WithTimeoutCause(s.ctx, statusPatience, errOpening)
@@ -97,11 +100,30 @@ func (s *server) status() report.Status {
 	return s.Status(ctx)
 }
 
+func (s *server) history(group string) (report.History, error) {
+	s.mu.Lock()
+	history, known := s.histories[group]
+	s.mu.Unlock()
+	if known {
+		return history, nil
+	}
+	ctx, cancel := context.WithTimeoutCause(s.ctx, statusPatience, errBusy)
+	defer cancel()
+	history, err := s.History(ctx, group)
+	if err == nil {
+		s.mu.Lock()
+		s.histories[group] = history
+		s.mu.Unlock()
+	}
+	return history, err
+}
+
 func (s *server) sample() {
 	for ended := false; !ended; ended = monitor.Sleep(s.ctx, sampleEvery) != nil {
 		status := s.status()
 		s.mu.Lock()
 		s.trend.Add(time.Now(), status)
+		clear(s.histories)
 		s.mu.Unlock()
 	}
 }
@@ -126,6 +148,7 @@ func (s *server) overview(w http.ResponseWriter, r *http.Request) {
 	s.mu.Lock()
 	site := s.trend.Show(status, r.URL.Query().Get("group"))
 	s.mu.Unlock()
+	site.AddHistories(s.history)
 	w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(w).Encode(site) // the client may have left
 }

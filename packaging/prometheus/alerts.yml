@@ -72,6 +72,21 @@ groups:
           summary: "{{ $labels.group }} on {{ $labels.instance }} has no mirror."
           action: "Add one with rmirror vgchange --add-mirror."
 
+      - alert: RmirrorHistoryShort
+        expr: rmirror_history_reach_seconds < 0.5 * rmirror_history_limit_seconds and rmirror_history_size_bytes > 0.75 * rmirror_history_limit_bytes
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The history of {{ $labels.group }} on {{ $labels.instance }} is nearly full, and reaches back only {{ $value | humanizeDuration }}."
+          action: "Raise --history-size. If the writes are a surprise, look at rmirror history before older points go."
+
+      - alert: RmirrorHistoryDamaged
+        expr: rmirror_history_damaged == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "Older points of {{ $labels.group }} on {{ $labels.instance }} do not restore."
+          action: "Run rmirror history there, and check the disk."
+
       - alert: RmirrorStoreBehind
         expr: rmirror_store_lag_seconds > 900 or rmirror_store_working == 0
         for: 5m

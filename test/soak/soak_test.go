@@ -52,7 +52,7 @@ func TestSoak(t *testing.T) {
 		t.Skip("give it a -length, such as 30m")
 	}
 	testtool.Need(t, "fio")
-	key, flags := rig.NewKey(t), []string{"--http", ":0"}
+	key, flags := rig.NewKey(t), []string{"--http", ":0", "--history-size", "64M"}
 	s := &soak{
 		Rand: rand.New(rand.NewPCG(*seed, 0)), t: t, faults: map[string]int{},
 		steady: &side{Site: rig.StartSite(t, key, flags...), group: "steady"}, shaken: &side{Site: rig.StartSite(t, key, flags...), group: "shaken"},

@@ -34,6 +34,7 @@ func TestTheDashboardFollowsARealPairThroughAnOutage(t *testing.T) {
 		}
 	}
 	write()
+	primary.Run("mark", "before-upgrade", "db")
 	primary.Wait("db")
 
 	b.open(address)
@@ -66,6 +67,11 @@ func TestTheDashboardFollowsARealPairThroughAnOutage(t *testing.T) {
 	b.await("#groups.stale", "db")
 	b.open(dashboardOf(mirror))
 	b.await("#answer.caution", "no primary is connected", "can restore point")
+	b.await(".history", "It can restore", "changed in", "before-upgrade")
+	if bars, marks := b.count(".history .bar:not([height='0.00%'])"), b.count(".history circle"); bars == 0 || marks != 1 {
+		t.Errorf("the history has %d bars and %d marks", bars, marks)
+	}
+	b.requireFits()
 }
 
 // serveStatus serves a dashboard of a status that no daemon has.

@@ -67,3 +67,31 @@ export function stageBars(stages, bottleneck) {
   );
   return figure("How busy each stage is", html("ul", { class: "stages" }, ...rows), html("p", { class: "bottleneck" }, bottleneck));
 }
+
+/**
+ * @param {import("./types.js").History} history
+ * @returns {Element}
+ */
+export function timeLine({ reach, start = "", end = "", bars = [], top_label = "", gaps = [], marks = [] }) {
+  /** @type {(share: number) => string} */
+  const percent = (share) => `${(100 * share).toFixed(2)}%`;
+  const drawing = svg(
+    "svg",
+    { class: "plot", role: "img", "aria-label": "Changes over time" },
+    ...gaps.map((gap) => svg("rect", { class: "gap", x: percent(gap.from), width: percent(gap.to - gap.from), height: "100%" })),
+    ...bars.map((bar, i) =>
+      svg("rect", { class: "bar", x: percent((i + 0.05) / bars.length), width: percent(0.9 / bars.length), y: percent(1 - bar), height: percent(bar) }),
+    ),
+    ...marks.flatMap((mark, i) => {
+      const x = percent(mark.place);
+      return [svg("line", { x1: x, x2: x, y1: "0", y2: "100%" }), svg("circle", { cx: x, r: "9" }), svg("text", { x }, `${i + 1}`)];
+    }),
+  );
+  const names = marks.map((mark, i) => html("li", {}, html("span", { class: "number" }, `${i + 1}`), html("b", {}, mark.name), ` ${mark.when}`));
+  return figure(
+    "History",
+    html("p", {}, reach),
+    ...(bars.length > 0 ? [html("div", { class: "scale top" }, top_label), drawing, axis(start, end)] : []),
+    html("ul", { class: "marks" }, ...names),
+  );
+}

@@ -1,6 +1,6 @@
 // Asks the daemon for its overview, over and over, and draws it.
 
-import { lineChart, stageBars } from "./charts.js";
+import { lineChart, stageBars, timeLine } from "./charts.js";
 import { html, update } from "./dom.js";
 
 const refreshMillis = 2000;
@@ -69,6 +69,7 @@ function groupCard(group) {
     html("ul", { class: `reasons ${group.level}` }, ...group.reasons.map((reason) => html("li", {}, reason))),
     ...(group.mirrors ? [mirrorTable(group.mirrors)] : []),
     html("div", { class: "figures" }, ...figures),
+    ...(group.history ? [html("div", { class: "history" }, timeLine(group.history))] : []),
     html("dl", {}, ...facts),
   );
 }

@@ -20,6 +20,7 @@
  * @property {Chart[]} [charts]
  * @property {Stage[]} [stages]
  * @property {string} [bottleneck]
+ * @property {History} [history]
  */
 
 /** @typedef {Summary & Details} Group */
@@ -43,5 +44,16 @@
 /** @typedef {{name: string, now: string, values: number[]}} Line */
 
 /** @typedef {{name: string, share: number, each: string, busiest: boolean}} Stage */
+
+/**
+ * @typedef {object} History
+ * @property {string} reach
+ * @property {string} [start]
+ * @property {string} [end]
+ * @property {number[]} [bars]
+ * @property {string} [top_label]
+ * @property {{from: number, to: number}[]} [gaps]
+ * @property {{name: string, when: string, place: number}[]} [marks]
+ */
 
 export {};
