@@ -37,7 +37,7 @@ func judge(g report.Group) Verdict {
 		return Verdict{Caution, cautions}
 	}
 	if g.Role != store.Primary {
-		return Verdict{Safe, []string{"this site has a consistent copy, and its primary is streaming to it"}}
+		return Verdict{Safe, []string{"this site has a consistent copy, and is being fed; only the primary knows the lag"}}
 	}
 	if lag := worstLag(g); lag > 0 {
 		return Verdict{Safe, []string{fmt.Sprintf("every mirror has all but the last %s, within the RPO of %v", units.Seconds(lag), g.Settings.RPO)}}
