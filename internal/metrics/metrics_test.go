@@ -28,7 +28,8 @@ func everything() report.Status {
 		{
 			Name: "db", Role: store.Primary, Point: 9, PointTime: time.Unix(1700000000, 5e8), Settings: settings.Default(), FlushTime: flushes.Read(),
 			Volumes: []report.Volume{{Name: "data", SizeBytes: 4096}},
-			Mirrors: []report.Mirror{{Address: "b:1", State: report.Failed, LagSeconds: 2.5, PendingBytes: 7}},
+			Mirrors: []report.Mirror{{Address: "b:1", State: report.Failed, LagSeconds: 2.5, PendingBytes: 7, Mirrors: []report.Mirror{{Address: "b:1", LagSeconds: 0.5}}}},
+			Quorum:  &report.Quorum{State: report.Alone, Required: 1, FlushedAlone: 4},
 		},
 		{
 			Name: "mail", Role: store.Mirror, Point: 3, PointTime: time.Unix(900, 0), History: &report.Window{Oldest: report.Moment{Time: time.Unix(300, 0)}},
@@ -52,8 +53,9 @@ func TestTheStatusAndTheLogBecomeSeries(t *testing.T) {
 		log.With("group", "db").WithGroup("link").Error("counted")
 	})
 	for _, line := range []string{
-		`alarms{group="db"} 2`, `point_timestamp_seconds{group="db"} 1.7000000005e+09`, `volume_size_bytes{group="db",volume="data"} 4096`,
-		`lag_seconds{group="db",mirror="b:1"} 2.5`, `mirror_state{group="db",mirror="b:1",state="failed"} 1`,
+		`alarms{group="db"} 3`, `point_timestamp_seconds{group="db"} 1.7000000005e+09`, `volume_size_bytes{group="db",volume="data"} 4096`,
+		`lag_seconds{group="db",mirror="b:1",via=""} 2.5`, `lag_seconds{group="db",mirror="b:1",via="b:1"} 0.5`,
+		`mirror_state{group="db",mirror="b:1",state="failed",via=""} 1`, `quorum_state{group="db",state="alone"} 1`, `flushes_alone_total{group="db"} 4`,
 		`flush_seconds_bucket{group="db",le="0.001"} 0`, `flush_seconds_bucket{group="db",le="0.003"} 2`, `flush_seconds_sum{group="db"} 0.004`,
 		`role{group="mail",role="primary"} 0`, `primary_connected{group="mail"} 0`, `history_reach_seconds{group="mail"} 600`,
 		`store_lag_seconds{group="mail"} 40`, `store_size_bytes{group="mail",kind="cold"} 11`, `store_requests_total{group="mail",method="put"} 5`,

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"rmirror/internal/report"
+	"rmirror/internal/store"
 	"rmirror/internal/units"
 )
 
@@ -51,8 +52,10 @@ func (c *Chart) fit(step time.Duration) {
 func (t *groupTrend) lagChart(g report.Group, step time.Duration) Chart {
 	rpo := g.Settings.RPO
 	c := Chart{Title: "Lag against the RPO", Top: 1.25 * rpo.Seconds(), Limit: rpo.Seconds(), LimitLabel: "RPO " + rpo.String()}
-	for way := range routes(g) {
-		c.add(way.String(), orNew(t.mirrors[way]).lag, units.Seconds)
+	for way, m := range g.Routes() {
+		if !m.MemoryOnly { // the RPO does not apply to it
+			c.add(way.String(), orNew(t.mirrors[way]).lag, units.Seconds)
+		}
 	}
 	c.fit(step)
 	return c
@@ -61,10 +64,14 @@ func (t *groupTrend) lagChart(g report.Group, step time.Duration) Chart {
 func (t *groupTrend) bytesChart(g report.Group, step time.Duration) Chart {
 	perSecond := func(bytes float64) string { return units.Size(int64(bytes)) + "/s" }
 	c := Chart{Title: "Written against sent", Top: 1 << 10}
-	for way := range routes(g) {
-		c.add("sent to "+way.String(), orNew(t.mirrors[way]).sent.perSecond, perSecond)
+	for _, m := range g.Mirrors {
+		c.add("sent to "+m.Address, t.own(m).sent.perSecond, perSecond)
 	}
-	c.add("written", t.written.perSecond, perSecond)
+	if g.Role == store.Primary {
+		c.add("written", t.written.perSecond, perSecond)
+	} else {
+		c.Title = "Relayed"
+	}
 	c.fit(step)
 	return c
 }
@@ -88,12 +95,13 @@ func (t *groupTrend) stages(g report.Group) (stages []Stage, bottleneck string) 
 		share, each := l.usage()
 		stages = append(stages, Stage{Name: name, Share: share, Each: units.Seconds(each), remedy: remedy})
 	}
-	add("flushing", t.flush, "Applications wait for a disk.")
-	add("encoding", t.encode, "It needs more CPU, or less effort from --delta and --compress.")
-	for way := range routes(g) {
-		trend := orNew(t.mirrors[way])
-		add("the link to "+way.String(), trend.link, "It needs more bandwidth, or a higher --bwlimit.")
-		add("committing at "+way.String(), trend.commit, "That mirror needs a faster disk or CPU.")
+	if g.Role == store.Primary {
+		add("flushing", t.flush, "Applications wait for the journal's disk, or for the peers of --ack.")
+		add("encoding", t.encode, "It needs more CPU, or less effort from --delta and --compress.")
+	}
+	for _, m := range g.Mirrors {
+		add("the link to "+m.Address, t.own(m).link, "It needs more bandwidth, or a higher --bwlimit.")
+		add("committing at "+m.Address, t.own(m).commit, "That mirror needs a faster disk or CPU.")
 	}
 	busiest := &stages[0]
 	for i := range stages {

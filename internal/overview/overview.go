@@ -5,7 +5,6 @@ package overview
 import (
 	"cmp"
 	"fmt"
-	"iter"
 	"slices"
 	"time"
 
@@ -90,9 +89,13 @@ func (t *groupTrend) show(summary Summary, g report.Group, step time.Duration) G
 	shown := Group{Summary: summary, Facts: facts(g)}
 	// Reading a primary's history would seal its open batch, and looking must change nothing.
 	shown.keepsHistory = g.History != nil && g.Role != store.Primary
-	for way, m := range routes(g) {
+	for way, m := range g.Routes() {
+		state := m.Describe() + m.DescribeCatchUp()
+		if m.MemoryOnly {
+			state += ", memory-only"
+		}
 		shown.Mirrors = append(shown.Mirrors, Mirror{
-			Address: way.String(), Level: mirrorLevel(g, m), State: m.Describe() + m.DescribeCatchUp(), Point: fmt.Sprint(m.Point),
+			Address: way.String(), Level: mirrorLevel(g, m), State: state, Point: fmt.Sprint(m.Point),
 			Lag: units.Seconds(m.LagSeconds), Pending: units.Size(m.PendingBytes), Sent: units.Size(m.SentBytes),
 		})
 	}
@@ -109,7 +112,12 @@ func facts(g report.Group) (facts []Fact) {
 	}
 	add := func(label, value string) { facts = append(facts, Fact{label, value}) }
 	add("Newest point", fmt.Sprintf("%d (%s)", g.Point, clock(g.PointTime)))
-	add("Volumes", fmt.Sprintf("%d (%s)", len(g.Volumes), units.Size(g.SizeBytes())))
+	if !g.MemoryOnly {
+		add("Volumes", fmt.Sprintf("%d (%s)", len(g.Volumes), units.Size(g.SizeBytes())))
+	}
+	if g.MemoryOnly || g.HeldBytes > 0 {
+		add("Held in memory", units.Size(g.HeldBytes))
+	}
 	if g.Primary != "" {
 		add("Primary", g.Primary)
 	}
@@ -117,6 +125,9 @@ func facts(g report.Group) (facts []Fact) {
 		add("RPO", g.Settings.RPO.String())
 		add("Written", units.Size(g.WrittenBytes))
 		add("Interval", units.Seconds(g.IntervalMillis/1000))
+	}
+	if q := g.Quorum; q != nil {
+		add("Flushes wait for", fmt.Sprintf("peers' %s (%d in step, %d required)", g.Settings.Ack, q.Present, q.Required))
 	}
 	if g.EncodedBytes > 0 {
 		add("Encoding", g.Effort)
@@ -143,18 +154,3 @@ func describePoint(g report.Group) string {
 }
 
 func clock(at time.Time) string { return at.Local().Format(time.DateTime + " MST") }
-
-// route names a mirror within its group.
-type route struct{ address string }
-
-func (r route) String() string { return r.address }
-
-func routes(g report.Group) iter.Seq2[route, report.Mirror] {
-	return func(yield func(route, report.Mirror) bool) {
-		for _, m := range g.Mirrors {
-			if !yield(route{m.Address}, m) {
-				return
-			}
-		}
-	}
-}

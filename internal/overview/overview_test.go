@@ -22,6 +22,10 @@ func streaming(lag float64) report.Mirror {
 	return report.Mirror{Address: "b:1", State: report.Streaming, LagSeconds: lag}
 }
 
+func relayTo(m report.Mirror) report.Mirror {
+	return report.Mirror{Address: "r:1", State: report.Streaming, Mirrors: []report.Mirror{m}}
+}
+
 func site(groups ...report.Group) report.Status { return report.Status{Groups: groups} }
 
 func TestOnlyDataThatIsProtectedIsCalledSafe(t *testing.T) {
@@ -36,6 +40,13 @@ func TestOnlyDataThatIsProtectedIsCalledSafe(t *testing.T) {
 		{primary(streaming(1.5)), Danger, "past the RPO"},
 		{primary(), Caution, "only copy"},
 		{primary(streaming(0), away), Caution, "c:1 is disconnected (refused)"},
+		{primary(report.Mirror{State: report.Streaming, MemoryOnly: true}), Caution, "only copy"},
+		{primary(streaming(0), report.Mirror{State: report.Streaming, MemoryOnly: true, LagSeconds: 9}), Safe, "every write"},
+		{primary(relayTo(streaming(1.5))), Danger, "past the RPO"},
+		{primary(relayTo(relayTo(away))), Caution, "c:1 via r:1 > r:1 is disconnected"},
+		{report.Group{Role: store.Primary, Quorum: &report.Quorum{State: report.Alone}}, Danger, "alone"},
+		{report.Group{Role: store.Mirror, MemoryOnly: true, Primary: "a:1"}, Safe, "in memory"},
+		{report.Group{Role: store.Mirror, MemoryOnly: true, Point: 5}, Caution, "keep it running"},
 		{report.Group{Role: store.Fenced, Point: 5}, Danger, "promoted"},
 		{report.Group{Problem: "the disk is full"}, Danger, "the disk is full"},
 		{report.Group{Role: store.Mirror, Point: 5, Primary: "a:1"}, Safe, "consistent copy"},

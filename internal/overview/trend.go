@@ -25,7 +25,7 @@ type Trend struct {
 type groupTrend struct {
 	written       flow
 	flush, encode load
-	mirrors       map[route]*mirrorTrend
+	mirrors       map[report.Route]*mirrorTrend
 }
 
 type mirrorTrend struct {
@@ -49,8 +49,8 @@ func (t *groupTrend) add(g report.Group, elapsed time.Duration) {
 	t.written.add(g.WrittenBytes, elapsed)
 	t.flush.add(g.FlushTime, elapsed)
 	t.encode.add(g.EncodeTime, elapsed)
-	mirrors := map[route]*mirrorTrend{}
-	for way, m := range routes(g) {
+	mirrors := map[report.Route]*mirrorTrend{}
+	for way, m := range g.Routes() {
 		trend := orNew(t.mirrors[way])
 		trend.lag.add(m.LagSeconds)
 		trend.sent.add(m.SentBytes, elapsed)
@@ -59,6 +59,11 @@ func (t *groupTrend) add(g report.Group, elapsed time.Duration) {
 		mirrors[way] = trend
 	}
 	t.mirrors = mirrors
+}
+
+// own returns the trend of one of the site's own mirrors.
+func (t *groupTrend) own(m report.Mirror) *mirrorTrend {
+	return orNew(t.mirrors[report.Route{Address: m.Address}])
 }
 
 func orNew[T any](known *T) *T {

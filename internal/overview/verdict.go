@@ -36,6 +36,9 @@ func judge(g report.Group) Verdict {
 	if cautions := cautions(g); len(cautions) > 0 {
 		return Verdict{Caution, cautions}
 	}
+	if g.MemoryOnly {
+		return Verdict{Safe, []string{"this peer holds the newest writes in memory, and no volumes; only the primary knows the rest"}}
+	}
 	if g.Role != store.Primary {
 		return Verdict{Safe, []string{"this site has a consistent copy, and is being fed; only the primary knows the lag"}}
 	}
@@ -49,9 +52,12 @@ func cautions(g report.Group) (reasons []string) {
 	switch {
 	case g.Store != nil && g.Store.Owner != "":
 		return []string{fmt.Sprintf("another daemon, %s, keeps it in the object store; ask that one", g.Store.Owner)}
-	case g.Role == store.Primary && len(g.Mirrors) == 0:
-		return []string{"it has no mirror, so this is the only copy; add one with vgchange --add-mirror"}
+	case g.Role == store.Primary && g.DiskMirrors() == 0:
+		return []string{"it has no mirror with a disk, so this is the only copy; add one with vgchange --add-mirror"}
 	case g.Role == store.Primary:
+	case g.MemoryOnly && g.Primary == "":
+		return []string{fmt.Sprintf("no primary is connected; the %s in this peer's memory may be the only copy, so keep it running", units.Size(g.HeldBytes))}
+	case g.MemoryOnly:
 	case g.Point == 0:
 		return []string{"nothing can be restored here until the first copy is whole"}
 	case g.Primary == "":
@@ -62,7 +68,7 @@ func cautions(g report.Group) (reasons []string) {
 	if g.Store != nil && g.Store.Point == 0 {
 		reasons = append(reasons, "the object store has no point yet")
 	}
-	for way, m := range routes(g) {
+	for way, m := range g.Routes() {
 		if m.State != report.Streaming {
 			reasons = append(reasons, fmt.Sprintf("the mirror at %s is %s", way, m.Describe()))
 		}
@@ -71,13 +77,16 @@ func cautions(g report.Group) (reasons []string) {
 }
 
 func worstLag(g report.Group) (seconds float64) {
-	for _, m := range routes(g) {
-		seconds = max(seconds, m.LagSeconds)
+	for _, m := range g.Routes() {
+		if !m.MemoryOnly {
+			seconds = max(seconds, m.LagSeconds)
+		}
 	}
 	return seconds
 }
 
 func mirrorLevel(g report.Group, m report.Mirror) Level {
+	m.Mirrors = nil
 	alone := report.Group{Settings: g.Settings, Mirrors: []report.Mirror{m}}
 	switch {
 	case len(alone.Alarms()) > 0:

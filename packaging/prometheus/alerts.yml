@@ -11,7 +11,7 @@ groups:
           action: "Look at its log. Its volumes and mirrors stand still while it is down."
 
       - alert: RmirrorRPOMissed
-        expr: rmirror_lag_seconds > on (job, instance, group) group_left rmirror_rpo_seconds
+        expr: rmirror_lag_seconds > on (job, instance, group) group_left rmirror_rpo_seconds unless rmirror_mirror_memory_only == 1
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -48,6 +48,14 @@ groups:
           summary: "{{ $labels.group }} takes no writes on {{ $labels.instance }}, as another site has been promoted."
           action: "Move the applications to the new primary, and run rmirror demote here."
 
+      - alert: RmirrorTooFewPeers
+        expr: rmirror_quorum_state{state!="met"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Flushes of {{ $labels.group }} on {{ $labels.instance }} have too few peers, and are {{ $labels.state }}."
+          action: "Bring the peers back. Meanwhile flushes reach only the local disk, or wait, as --when-alone says."
+
       - alert: RmirrorMirrorAway
         expr: rmirror_mirror_state{state="disconnected"} == 1
         for: 5m
@@ -69,7 +77,7 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.group }} on {{ $labels.instance }} has no mirror."
+          summary: "{{ $labels.group }} on {{ $labels.instance }} has no mirror with a disk."
           action: "Add one with rmirror vgchange --add-mirror."
 
       - alert: RmirrorHistoryShort

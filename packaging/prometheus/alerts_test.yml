@@ -13,12 +13,15 @@ tests:
         eval_time: 2m
         exp_samples:
           - {labels: '{alertname="RmirrorDown"}', value: 1}
-  - name: one of two mirrors falls behind, after a spike that passes
+  - name: one mirror falls behind, after a spike that passes
     interval: 1m
     input_series:
       - {series: 'rmirror_rpo_seconds{job="rmirror",instance="a",group="db"}', values: '1x6'}
       - {series: 'rmirror_lag_seconds{job="rmirror",instance="a",group="db",mirror="b"}', values: '0 9 0 2 62 122'}
       - {series: 'rmirror_lag_seconds{job="rmirror",instance="a",group="db",mirror="c"}', values: '0.9x6'}
+      - {series: 'rmirror_lag_seconds{job="rmirror",instance="a",group="db",mirror="ram"}', values: '9x6'}
+      - {series: 'rmirror_mirror_memory_only{job="rmirror",instance="a",group="db",mirror="ram"}', values: '1x6'}
+      - {series: 'rmirror_mirror_memory_only{job="rmirror",instance="a",group="db",mirror="b"}', values: '0x6'}
     promql_expr_test:
       - {expr: *firing, eval_time: 3m, exp_samples: []}
       - expr: *firing
@@ -105,3 +108,14 @@ tests:
         eval_time: 7m
         exp_samples:
           - {labels: '{alertname="RmirrorStoreBehind"}', value: 2}
+  - name: flushes fall back to the local disk
+    interval: 1m
+    input_series:
+      - {series: 'rmirror_quorum_state{group="db",state="met"}', values: '1 1 0x5'}
+      - {series: 'rmirror_quorum_state{group="db",state="alone"}', values: '0 0 1x5'}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 2m, exp_samples: []}
+      - expr: *firing
+        eval_time: 3m
+        exp_samples:
+          - {labels: '{alertname="RmirrorTooFewPeers"}', value: 1}

@@ -47,7 +47,7 @@ func awaitLinks(t *testing.T, s *rig.Site, id string, links int) {
 func TestAKeyIsRotatedUnderALinkThatNeverBreaks(t *testing.T) {
 	t.Parallel()
 	oldKey, oldID := keygen(t)
-	p := connect(t, withCopyOf(t, oldKey), withCopyOf(t, oldKey)).withGroup(mib)
+	p := connect(t, withCopyOf(t, oldKey), withCopyOf(t, oldKey)).withGroup(mib, "--ack", "disk")
 	connection, l := p.b.Group("db").Primary, newLedger(t, mib, "db/data")
 	stop := l.start(p.a, 5*time.Millisecond)
 
@@ -59,7 +59,7 @@ func TestAKeyIsRotatedUnderALinkThatNeverBreaks(t *testing.T) {
 		for _, s := range order {
 			awaitLinks(t, s, newID, 1)
 			requireContains(t, s.Run("keys", "--retire", oldID), "retired", "needed by db")
-			p.a.Wait("db")
+			l.awaitWrites(2)
 		}
 		oldID = newID
 	}
@@ -88,7 +88,9 @@ func awaitFailure(t *testing.T, s *rig.Site, group, reason string) {
 
 func TestEachPrimarysKeyReachesOnlyItsOwnGroups(t *testing.T) {
 	t.Parallel()
-	backup := rig.StartSite(t, rig.NewKey(t))
+	vaultKey := rig.NewKey(t)
+	backup := withCopyOf(t, vaultKey)
+	backup.Start()
 	alphaKey, alphaID := keygen(t, "--name", "alpha", "--groups", "db, alpha-*")
 	betaKey, _ := keygen(t) // beta's own copy sets no limit
 	backup.Run("keys", "--add", alphaKey)
@@ -117,8 +119,14 @@ func TestEachPrimarysKeyReachesOnlyItsOwnGroups(t *testing.T) {
 	}
 	beta.Stop()
 
-	// The backup site dials alpha with alpha's key, as alpha has no other.
+	// The backup site relays with its own key, and dials alpha with alpha's.
 	p.a.Start()
+	p.settle()
+	vault := rig.StartSite(t, vaultKey)
+	backup.Run("vgchange", "--add-mirror", vault.Listen, "db")
+	rig.Eventually(t, func() error { return unless(vault.Group("db").Point > 0, "nothing is relayed") })
+	requireRestores(t, vault, "db/data", image)
+	backup.Run("vgchange", "--remove-mirror", vault.Listen, "db")
 	p.settle()
 	p.a.Run("switchover", "--to", p.link.Address, "db")
 	awaitRole(t, backup, store.Primary)

@@ -37,14 +37,14 @@ func fetch(t *testing.T, address, path string) (status int, body string) {
 	return status, body
 }
 
-// scrape returns the value of each series.
+// scrape returns the value of each series. As in Prometheus, an empty via is none.
 func scrape(t *testing.T, address string) map[string]float64 {
 	t.Helper()
 	_, page := fetch(t, address, "/metrics")
 	values := map[string]float64{}
 	for line := range strings.Lines(page) {
 		if series, value, _ := strings.Cut(strings.TrimSpace(line), " "); series != "#" {
-			values[series] = must(strconv.ParseFloat(value, 64))
+			values[strings.Replace(series, `,via=""`, "", 1)] = must(strconv.ParseFloat(value, 64))
 		}
 	}
 	return values
