@@ -4,8 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
+	"time"
 
 	"rmirror/batch"
+	"rmirror/internal/address"
 	"rmirror/internal/monitor"
 	"rmirror/internal/report"
 	"rmirror/internal/settings"
@@ -22,6 +25,10 @@ type Replica struct {
 	mu      monitor.Monitor
 	holder  *holder
 	problem error
+	// toldShape is the relay's shape as a link last reported it. treeStirred has a token
+	// when there may be more to report.
+	toldShape   uint64
+	treeStirred chan struct{}
 }
 
 // Options is what a replica needs beside its store.
@@ -51,7 +58,9 @@ type holder struct {
 }
 
 // NewReplica returns the replica of a started store.
-func NewReplica(st *store.Store, o Options) *Replica { return &Replica{Options: o, store: st} }
+func NewReplica(st *store.Store, o Options) *Replica {
+	return &Replica{Options: o, store: st, treeStirred: make(chan struct{}, 1)}
+}
 
 var errDisplaced = errors.New("another link or a command has taken over the group")
 
@@ -98,13 +107,13 @@ func (r *Replica) Close() {
 
 // Primary returns where the present link comes from, or "", and why the last batch
 // could not be committed, if it could not.
-func (r *Replica) Primary() (address string, problem error) {
+func (r *Replica) Primary() (from string, problem error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.holder != nil && r.holder.link != nil {
-		address = r.holder.link.From.String()
+		from = r.holder.link.From.String()
 	}
-	return address, r.problem
+	return from, r.problem
 }
 
 // Receive commits what a primary sends, until the link ends.
@@ -121,7 +130,7 @@ func (r *Replica) Receive(link Link) error {
 	if err := r.store.Commit(); err != nil {
 		return err
 	}
-	if err := r.admit(link.Hello); err != nil {
+	if err := r.admit(link); err != nil {
 		return err
 	}
 	if link.Hello.Ack() != settings.AckLocal {
@@ -132,11 +141,29 @@ func (r *Replica) Receive(link Link) error {
 	} else if !link.Hello.Relayed() {
 		r.Stages.Forget(link.Hello.Group.Name)
 	}
-	tree := newTreeReporter(r.Relay, link.conn)
+	tree := newTreeReporter(r, link.conn)
 	if err := link.Welcome(wire.Welcome{State: r.store.Head(), Surrendered: r.store.Surrendered(), Tree: tree.told}); err != nil {
 		return err
 	}
+	tree.noteTold()
 	return newSession(ctx, r, &link, tree).run()
+}
+
+// AwaitTreeTold waits, for a limited time, until whoever feeds this relay has been told
+// its present mirrors.
+func (r *Replica) AwaitTreeTold(limit time.Duration) {
+	shape := r.Relay.Shape()
+	r.stirTree()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	_ = r.mu.AwaitFor(r.store.Context(), limit, func() bool { return r.toldShape >= shape }) // a new link tells it first
+}
+
+func (r *Replica) stirTree() {
+	select {
+	case r.treeStirred <- struct{}{}:
+	default:
+	}
 }
 
 func (r *Replica) screen(hello wire.Hello) error {
@@ -150,13 +177,22 @@ func (r *Replica) screen(hello wire.Hello) error {
 
 // admit remembers a primary's term before it takes any of its batches, and even if
 // it must refuse them, so that an older primary is fenced either way.
-func (r *Replica) admit(hello wire.Hello) error {
-	refusal := Judge(hello, r.store)
-	c := r.store.Config()
-	if hello.Term() > c.Term || refusal == nil && (!hello.KeptIn(c) || c.Vacancy != nil) {
+func (r *Replica) admit(link Link) error {
+	hello, upstream := link.Hello, ""
+	if hello.Relayed() {
+		upstream, _ = address.SeenFrom(hello.Listen, link.From) // without it, a promotion here cannot ask the relay
+	}
+	refusal, c := Judge(hello, r.store), r.store.Config()
+	known := hello.KeptIn(c) && c.Address == hello.Address && c.Upstream == upstream && c.Vacancy == nil
+	if hello.Term() > c.Term || refusal == nil && !known {
 		err := r.configure(func(c *store.Config) {
+			if hello.Term() > c.Term && !hello.Relayed() {
+				// A new primary that was behind this relay feeds what it knew of itself.
+				c.Mirrors = slices.DeleteFunc(c.Mirrors, func(m string) bool { return m == hello.Formerly || slices.Contains(hello.Peers, m) })
+			}
 			if c.Term, c.Vacancy = hello.Term(), nil; refusal == nil {
 				hello.Keep(c)
+				c.Address, c.Upstream = hello.Address, upstream
 			}
 		})
 		if err != nil {

@@ -111,7 +111,8 @@ func (s *Stages) hold(link *Link, after timeline.Position, encoded []byte) error
 		if s.makeRoom(b.size()) {
 			g.batches, g.bytes, s.used = append(g.batches, b), g.bytes+b.size(), s.used+b.size()
 		} else if b.point > g.synced {
-			return fmt.Errorf("its %s of memory are full of writes that their primaries have not synced; raise --memory-size there", units.Size(s.limit))
+			return fmt.Errorf("its %s of memory are full of writes that their primaries have not synced; "+
+				"raise --memory-size there, or run vgremove there for a group whose primary is gone for good", units.Size(s.limit))
 		}
 		if after.Point > g.reach.Point || b.point > g.synced {
 			g.reach = after
@@ -181,7 +182,9 @@ func (s *Stages) Testify(link Link, own wire.Welcome) error {
 	var batches []heldBatch
 	s.mu.Lock()
 	if g := s.groups[link.Hello.Group]; g != nil {
-		batches, own.Run, own.Term = slices.Clone(g.batches), g.link.Hello.Run, max(own.Term, g.link.Hello.Term())
+		hello := g.link.Hello
+		batches, own.Run, own.Synced = slices.Clone(g.batches), hello.Run, g.synced
+		own.Term, own.Ack = max(own.Term, hello.Term()), cmp.Or(own.Ack, hello.Settings.Ack)
 		if g.reach.Newer(own.Position) {
 			own.Position = g.reach
 		}

@@ -16,10 +16,9 @@ const busyReport, idleReport = 50 * time.Millisecond, time.Second
 
 // treeReporter tells whoever feeds a relay how the relay's own mirrors are doing.
 type treeReporter struct {
-	relay Relay // nil on a site that does not relay
-	conn  *transport.Conn
-	// busy has a token after a commit.
-	busy chan struct{}
+	replica *Replica
+	relay   Relay // nil on a site that does not relay
+	conn    *transport.Conn
 
 	sending monitor.Turn
 	shape   uint64
@@ -27,13 +26,15 @@ type treeReporter struct {
 }
 
 // newTreeReporter returns a reporter, whose told belongs in the welcome.
-func newTreeReporter(relay Relay, conn *transport.Conn) *treeReporter {
-	t := &treeReporter{relay: relay, conn: conn, busy: make(chan struct{}, 1), sending: monitor.NewTurn()}
-	if relay != nil {
-		t.shape, t.told.Mirrors = relay.Shape(), relay.Tree()
+func newTreeReporter(r *Replica, conn *transport.Conn) *treeReporter {
+	t := &treeReporter{replica: r, relay: r.Relay, conn: conn, sending: monitor.NewTurn()}
+	if t.relay != nil {
+		t.shape, t.told.Mirrors = t.relay.Shape(), t.relay.Tree()
 	}
 	return t
 }
+
+func (t *treeReporter) noteTold() { t.replica.mu.Update(func() { t.replica.toldShape = t.shape }) }
 
 func (t *treeReporter) run(ctx context.Context) error {
 	for {
@@ -46,7 +47,7 @@ func (t *treeReporter) run(ctx context.Context) error {
 		}
 		if !lagging {
 			select {
-			case <-t.busy:
+			case <-t.replica.treeStirred:
 			case <-time.After(idleReport):
 			case <-ctx.Done():
 			}
@@ -60,10 +61,7 @@ func (t *treeReporter) sendIfReshaped() (err error) {
 	if t.relay == nil {
 		return nil
 	}
-	select {
-	case t.busy <- struct{}{}:
-	default:
-	}
+	t.replica.stirTree()
 	t.sending.Take()
 	reshaped := t.shape != t.relay.Shape()
 	t.sending.Done()
@@ -77,6 +75,7 @@ func (t *treeReporter) sendIfReshaped() (err error) {
 func (t *treeReporter) send() (lagging bool, err error) {
 	t.sending.Take()
 	defer t.sending.Done()
+	defer t.noteTold()
 	t.shape = t.relay.Shape()
 	tree := wire.Tree{Mirrors: t.relay.Tree()}
 	for m := range report.Walk(tree.Mirrors) {

@@ -16,25 +16,27 @@ type peers struct {
 	standings map[string]feed.Standing
 }
 
-// count counts the mirrors that --ack can use, and for which is holds.
-func (p *peers) count(among []string, is func(address string, standing feed.Standing) bool) (n int) {
+// count counts the mirrors that --ack can use, and for which is holds. It leaves out a
+// new one until it has been in step, or its first copy would hold up every flush.
+func (p *peers) count(among []string, is func(feed.Standing) bool) (n int) {
 	for _, address := range among {
 		standing := p.standings[address]
-		if (p.Settings.Ack != settings.AckDisk || !standing.MemoryOnly) && is(address, standing) {
+		if (p.Settings.Ack != settings.AckDisk || !standing.MemoryOnly) && !p.isJoining(address) && is(standing) {
 			n++
 		}
 	}
 	return n
 }
 
-// required is the quorum. "All" leaves out a new mirror until it has been in step, or
-// its first copy would hold up every flush.
+func (p *peers) isJoining(address string) bool { return slices.Contains(p.Joining, address) }
+
+// required is the quorum.
 func (p *peers) required() int {
-	return p.Settings.Quorum.Of(p.count(p.Mirrors, func(address string, _ feed.Standing) bool { return !slices.Contains(p.Joining, address) }))
+	return p.Settings.Quorum.Of(p.count(p.Mirrors, func(feed.Standing) bool { return true }))
 }
 
 func (p *peers) present() int {
-	return p.count(p.Mirrors, func(_ string, s feed.Standing) bool { return s.Presence != feed.Absent })
+	return p.count(p.Mirrors, func(s feed.Standing) bool { return s.Presence != feed.Absent })
 }
 
 func (p *peers) holds(s feed.Standing, point timeline.Point) bool {
@@ -42,7 +44,7 @@ func (p *peers) holds(s feed.Standing, point timeline.Point) bool {
 }
 
 func (p *peers) holding(among []string, point timeline.Point) int {
-	return p.count(among, func(_ string, s feed.Standing) bool { return p.holds(s, point) })
+	return p.count(among, func(s feed.Standing) bool { return p.holds(s, point) })
 }
 
 // enough reports whether a quorum holds a point.
@@ -52,7 +54,7 @@ func (p *peers) enough(point timeline.Point) bool {
 
 // mayGoAlone reports whether a flush that is on the local disk has nobody left to wait for.
 func (p *peers) mayGoAlone(point timeline.Point) bool {
-	awaited := func(_ string, s feed.Standing) bool { return s.Presence != feed.Absent && !p.holds(s, point) }
+	awaited := func(s feed.Standing) bool { return s.Presence != feed.Absent && !p.holds(s, point) }
 	return p.Settings.WhenAlone == settings.Continue && p.count(p.Mirrors, awaited) == 0
 }
 
@@ -68,7 +70,8 @@ func (p *peers) exposure(run timeline.ID) *store.Exposure {
 	if p.Settings.Ack == settings.AckLocal {
 		return nil
 	}
-	if witnesses := p.inStep(p.Mirrors); p.Settings.Ack == settings.AckMemory && len(witnesses) >= p.required() {
+	witnesses := slices.DeleteFunc(p.inStep(p.Mirrors), p.isJoining)
+	if p.Settings.Ack == settings.AckMemory && len(witnesses) >= p.required() {
 		return &store.Exposure{Run: run, Witnesses: witnesses, Quorum: p.required()}
 	}
 	return &store.Exposure{Run: run}

@@ -38,7 +38,7 @@ Examples:
 		if err != nil {
 			return err
 		}
-		result := promoteResult{pointResult{promoted.Point}, promoted.Collected, promoted.Unasked, promoted.Rewound}
+		result := promoteResult{pointResult{promoted.Point}, promoted.Collected, promoted.Unasked, promoted.Removed, promoted.Rewound}
 		return show(c, result, func() { printPromoted(c, name, promoted) })
 	},
 }
@@ -47,6 +47,7 @@ type promoteResult struct {
 	pointResult
 	Collected int      `json:"collected_points,omitempty"`
 	Unasked   []string `json:"unasked_peers,omitempty"`
+	Removed   bool     `json:"was_removed,omitempty"`
 	*site.Rewound
 }
 
@@ -62,6 +63,9 @@ func printPromoted(c *cli.Context, name string, promoted site.Promoted) {
 	}
 	for _, peer := range promoted.Unasked {
 		say(c, "The peer at %s could not be asked for newer writes.", peer)
+	}
+	if promoted.Removed {
+		say(c, "It had been removed from the group, so the other mirrors stay with their primary.")
 	}
 	group, err := findGroup(c, name)
 	if err != nil {

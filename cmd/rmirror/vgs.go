@@ -29,12 +29,19 @@ var vgsCommand = &cli.Command{
 		return show(c, status, func() {
 			rows := [][]string{{"VG", "ROLE", "VOLUMES", "SIZE", "POINT", "MIRRORS", "RPO", "HEALTH"}}
 			for _, g := range status.Groups {
-				rows = append(rows, []string{g.Name, string(g.Role), strconv.Itoa(len(g.Volumes)), units.Size(g.SizeBytes()),
+				rows = append(rows, []string{g.Name, role(g), strconv.Itoa(len(g.Volumes)), units.Size(g.SizeBytes()),
 					fmt.Sprint(g.Point), strconv.Itoa(len(g.Mirrors)), g.Settings.RPO.String(), health(g)})
 			}
 			printTable(c.App.Writer, "", rows)
 		})
 	},
+}
+
+func role(g report.Group) string {
+	if g.MemoryOnly {
+		return "memory-only"
+	}
+	return string(g.Role)
 }
 
 func health(g report.Group) string {

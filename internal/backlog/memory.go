@@ -1,5 +1,7 @@
 package backlog
 
+import "slices"
+
 // A memory-only peer lacks nothing while it is away, as it has no volumes. Its cursor
 // keeps batches only from Join to Leave.
 
@@ -17,8 +19,11 @@ func (c *Cursor) SetMemoryOnly(memoryOnly bool) (changed bool) {
 	return changed
 }
 
-// Join starts a memory-only peer at the oldest batch in memory, which a mirror may lack.
-// It does nothing for another.
+// joinBytes bounds what a memory-only peer is sent from the spool's disk.
+const joinBytes = 16 << 20
+
+// Join starts a memory-only peer at the batches that a mirror lacks, as flushes may be
+// waiting for those: all in memory, and the newest on disk. It does nothing for another.
 func (c *Cursor) Join() {
 	b := c.backlog
 	b.mu.Update(func() {
@@ -26,8 +31,12 @@ func (c *Cursor) Join() {
 			return
 		}
 		c.acked, c.tracked = b.last, nil
-		if oldest, found := b.spool.oldestInMemory(); found {
-			c.acked = oldest.point - 1
+		var bytes int64
+		for _, e := range slices.Backward(b.spool.entries) {
+			if bytes += e.encodedBytes(); e.segment != nil && bytes > joinBytes {
+				break
+			}
+			c.acked = e.point - 1
 		}
 	})
 }

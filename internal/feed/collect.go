@@ -19,8 +19,8 @@ const collectTimeout = 5 * time.Second
 
 var errNoAnswer = errors.New("it does not answer")
 
-// Testimony is what one peer has said to Collect.
-type Testimony struct {
+// Witness is one peer, and what it has said to Collect.
+type Witness struct {
 	Address string
 	wire.Welcome
 	// Err is why the peer could not be heard to the end.
@@ -30,24 +30,24 @@ type Testimony struct {
 // Collect appends to a store the batches after its point that peers hold in memory, and
 // commits them. If run is not 0, it takes only what that run of the primary sent. Nothing
 // else may append meanwhile. An error is the store's own.
-func (s *Site) Collect(ctx context.Context, st *store.Store, peers []string, run timeline.ID) ([]Testimony, error) {
+func (s *Site) Collect(ctx context.Context, st *store.Store, peers []string, run timeline.ID) ([]Witness, error) {
 	for {
 		before := st.Head().Position
-		testimonies := s.collectOnce(ctx, st, peers, run)
+		witnesses := s.collectOnce(ctx, st, peers, run)
 		if err := errors.Join(st.Commit(), context.Cause(ctx)); err != nil {
 			return nil, err
 		}
 		// One peer's batches may have brought another's within reach.
 		at := st.Head().Position
-		ahead := func(t Testimony) bool { return t.Err == nil && t.Position.Newer(at) }
-		if at.SamePoint(before) || !slices.ContainsFunc(testimonies, ahead) {
-			return testimonies, nil
+		ahead := func(w Witness) bool { return w.Err == nil && w.Position.Newer(at) }
+		if at.SamePoint(before) || !slices.ContainsFunc(witnesses, ahead) {
+			return witnesses, nil
 		}
 	}
 }
 
-func (s *Site) collectOnce(ctx context.Context, st *store.Store, peers []string, run timeline.ID) []Testimony {
-	testimonies, links := make([]Testimony, len(peers)), make([]link, len(peers))
+func (s *Site) collectOnce(ctx context.Context, st *store.Store, peers []string, run timeline.ID) []Witness {
+	witnesses, links := make([]Witness, len(peers)), make([]link, len(peers))
 	asking, cancel := context.WithTimeoutCause(ctx, collectTimeout, errNoAnswer)
 	defer cancel()
 	var asked sync.WaitGroup
@@ -57,35 +57,35 @@ func (s *Site) collectOnce(ctx context.Context, st *store.Store, peers []string,
 			Briefing: wire.Briefing{Settings: st.Config().Settings},
 		}
 		asked.Go(func() {
-			t := &testimonies[i]
-			if links[i], t.Err = s.connect(asking, hello); t.Err != nil && asking.Err() != nil {
-				t.Err = context.Cause(asking)
+			w := &witnesses[i]
+			if links[i], w.Err = s.connect(asking, hello); w.Err != nil && asking.Err() != nil {
+				w.Err = context.Cause(asking)
 			}
-			t.Address, t.Welcome = address, links[i].welcome
+			w.Address, w.Welcome = address, links[i].welcome
 		})
 	}
 	asked.Wait()
 
 	// A peer may hold a branch that the primary gave up after a crash.
 	var newest timeline.Position
-	for _, t := range testimonies {
-		if t.Err == nil && (run == 0 || t.Run == run) && t.Position.Newer(newest) {
-			newest = t.Position
+	for _, w := range witnesses {
+		if w.Err == nil && (run == 0 || w.Run == run) && w.Position.Newer(newest) {
+			newest = w.Position
 		}
 	}
-	for i := range testimonies {
-		t := &testimonies[i]
-		if t.Err != nil {
+	for i := range witnesses {
+		w := &witnesses[i]
+		if w.Err != nil {
 			continue
 		}
-		if run == 0 || t.Run == run {
+		if run == 0 || w.Run == run {
 			stop := context.AfterFunc(ctx, links[i].Close)
-			t.Err = s.take(links[i], st, timeline.Common(newest, t.Position))
+			w.Err = s.take(links[i], st, timeline.Common(newest, w.Position))
 			stop()
 		}
 		links[i].Close()
 	}
-	return testimonies
+	return witnesses
 }
 
 // take appends those of a peer's batches that follow the store's point, up to another.

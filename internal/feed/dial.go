@@ -19,6 +19,7 @@ const dialTimeout = 10 * time.Second
 // Site is how a site reaches others.
 type Site struct {
 	ID      timeline.ID
+	Listen  string // "" if the site takes no links
 	Keys    *keyring.Ring
 	Dial    func(ctx context.Context, address string) (net.Conn, error)
 	Threads int
@@ -88,7 +89,7 @@ func (s *Site) open(ctx context.Context, group, address string, sent *atomic.Int
 // greet gets a link its welcome, or closes it.
 func (s *Site) greet(ctx context.Context, l *link, hello wire.Hello) (err error) {
 	defer context.AfterFunc(ctx, l.Close)()
-	hello.Site = s.ID
+	hello.Site, hello.Listen = s.ID, s.Listen
 	if l.welcome, err = exchange(l.Conn, hello); err != nil {
 		l.Close()
 	}

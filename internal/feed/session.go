@@ -13,6 +13,7 @@ import (
 	"rmirror/internal/monitor"
 	"rmirror/internal/report"
 	"rmirror/internal/settings"
+	"rmirror/internal/store"
 	"rmirror/internal/timeline"
 	"rmirror/internal/wire"
 )
@@ -69,9 +70,13 @@ func (f *Feed) connect() (conn link, hello wire.Hello, err error) {
 		conn.Close()
 		return conn, hello, err
 	}
+	config := f.Store.Config()
 	hello = wire.Hello{
 		Intent: wire.Feed, Group: f.Store.Identity(), Address: f.address, Run: f.Store.RunID(),
-		Position: at, Briefing: wire.BriefingFor(f.address, f.Store.Config()),
+		Position: at, Briefing: wire.BriefingFor(f.address, config),
+	}
+	if config.Role == store.Primary {
+		hello.Formerly = config.Address
 	}
 	if err = f.Site.greet(f.ctx, &conn, hello); err == nil && f.cursor.SetMemoryOnly(conn.welcome.MemoryOnly) {
 		conn.Close()

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"rmirror/internal/address"
 	"rmirror/internal/settings"
@@ -138,20 +139,22 @@ func (s *Site) changeRelay(ctx context.Context, m *member, g *group, change Chan
 			return fmt.Errorf("this site cannot relay to %s: %w", p.address, refusal)
 		}
 	}
+	feeder, _ := g.replica.Primary()
 	configure := func() error {
 		return g.Configure(func(c *store.Config) { c.Mirrors, c.Relay = next.Mirrors, next.Relay })
 	}
 	if next.Relay == old.Relay {
-		if err = configure(); err == nil && g.relay != nil {
-			g.relay.Follow()
-		}
+		err = configure()
+	} else if err = g.replica.Alone(configure); err == nil {
+		g, err = m.get(ctx) // the group is opened again
+	}
+	if err != nil || g.relay == nil {
 		return err
 	}
-	if err := g.replica.Alone(configure); err != nil {
-		return err
+	if g.relay.Follow(); feeder != "" { // so that a wait on the primary covers the new mirrors
+		g.replica.AwaitTreeTold(3 * time.Second)
 	}
-	_, err = m.get(ctx) // the group is opened again
-	return err
+	return nil
 }
 
 func changeMirrors(present, add, remove []string) ([]string, error) {
@@ -181,7 +184,7 @@ func changeMirrors(present, add, remove []string) ([]string, error) {
 func findMirror(mirrors []string, text string) (string, error) {
 	mirror, err := address.Peer(text)
 	if err == nil && !slices.Contains(mirrors, mirror) {
-		err = fmt.Errorf("%s is no mirror of the group; status lists them", mirror)
+		err = fmt.Errorf("%s is no mirror of this site; status lists them, and one marked -> belongs to the relay above it", mirror)
 	}
 	return mirror, err
 }

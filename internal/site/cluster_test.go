@@ -34,6 +34,11 @@ const (
 )
 
 func withCluster(t *testing.T, changes settings.Changes, test func(c *cluster)) {
+	withThree(t, changes, true, []string{"server:7799", "cache:7799"}, test)
+}
+
+// withThree may give the cache a disk, and feed fewer than both.
+func withThree(t *testing.T, changes settings.Changes, memoryOnly bool, mirrors []string, test func(c *cluster)) {
 	synctest.Test(t, func(t *testing.T) {
 		c := &cluster{t: t, network: sim.NewNetwork(1, lanDelay, 1<<30), random: rand.NewChaCha8([32]byte{}), image: make([]byte, 1<<20)}
 		limits := DefaultLimits()
@@ -42,7 +47,7 @@ func withCluster(t *testing.T, changes settings.Changes, test func(c *cluster)) 
 		defer time.Sleep(time.Minute) // for links that linger
 		var all []*machine
 		for _, address := range []string{"client:7799", "server:7799", "cache:7799"} {
-			options.MemoryOnly = len(all) == 2
+			options.MemoryOnly = memoryOnly && len(all) == 2
 			m := &machine{t: t, address: address, disk: sim.NewDisk(1, slowSync), options: options, network: c.network}
 			m.start()
 			defer func() { m.Close() }()
@@ -51,7 +56,7 @@ func withCluster(t *testing.T, changes settings.Changes, test func(c *cluster)) 
 		c.client, c.server, c.cache = all[0], all[1], all[2]
 		tuning := settings.Default()
 		c.client.must(changes.Apply(&tuning))
-		c.client.must(c.client.CreateGroup(t.Context(), "db", "", []string{c.server.address, c.cache.address}, tuning))
+		c.client.must(c.client.CreateGroup(t.Context(), "db", "", mirrors, tuning))
 		c.client.must(c.client.CreateVolume(t.Context(), data, int64(len(c.image))))
 		time.Sleep(10 * time.Second)
 		test(c)

@@ -1,12 +1,14 @@
 package site
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"time"
 
+	"rmirror/internal/feed"
 	"rmirror/internal/point"
 	"rmirror/internal/report"
 	"rmirror/internal/settings"
@@ -30,7 +32,9 @@ type Promoted struct {
 	// Collected is how many batches came from peers, and Unasked lists the peers that did not answer.
 	Collected int      `json:"collected,omitempty"`
 	Unasked   []string `json:"unasked,omitempty"`
-	Rewound   *Rewound `json:"rewound,omitempty"`
+	// Removed says that the site was no longer a mirror of the group, whose others it leaves alone.
+	Removed bool     `json:"removed,omitempty"`
+	Rewound *Rewound `json:"rewound,omitempty"`
 }
 
 // Rewound has the point that a promotion has gone back to, and the newest before that.
@@ -108,11 +112,13 @@ func (p *promotion) run(ctx context.Context) error {
 		return err
 	}
 	config := g.Config()
-	mirrors := slices.Clone(config.Peers)
+	var mirrors []string
 	if config.Vacancy != nil {
 		mirrors = slices.Clone(config.Vacancy.Mirrors)
 	} else if err := p.collect(ctx); err != nil {
 		return err
+	} else if !p.result.Removed {
+		mirrors = config.Others()
 	}
 	for _, mirror := range config.Mirrors {
 		if !slices.Contains(mirrors, mirror) {
@@ -144,25 +150,37 @@ func (p *promotion) rewind() error {
 func (p *promotion) collect(ctx context.Context) error {
 	g := p.group
 	config, before := g.Config(), g.Head().Position
-	testimonies, err := p.site.links.Collect(ctx, g.Store, config.Peers, 0)
+	witnesses, err := p.site.links.Collect(ctx, g.Store, config.Others(), 0)
 	if err != nil {
 		return err
 	}
 	at := g.Head().Position
-	p.result.Collected = int(at.Point - before.Point)
-	for _, t := range testimonies {
-		if p.term = max(p.term, t.Term); t.Err != nil {
-			p.result.Unasked = append(p.result.Unasked, t.Address)
+	p.result.Collected, p.result.Removed = int(at.Point-before.Point), wasRemoved(config, before, witnesses)
+	for _, w := range witnesses {
+		if p.term = max(p.term, w.Term); w.Err != nil {
+			p.result.Unasked = append(p.result.Unasked, w.Address)
 		}
-		if !t.Position.Newer(at) || config.Settings.Ack == settings.AckLocal || p.AcceptLoss || p.At != "" {
+		// This site may have missed a change of --ack.
+		asynchronous := config.Settings.Ack == settings.AckLocal && cmp.Or(w.Ack, settings.AckLocal) == settings.AckLocal
+		if !w.Position.Newer(at) || asynchronous || p.AcceptLoss || p.At != "" {
 			continue
 		}
 		instead := "promote that site instead"
-		if t.MemoryOnly {
+		if w.MemoryOnly {
 			instead = "promote a mirror that is less far behind"
 		}
 		return fmt.Errorf("this site has point %d, and %s knows of point %d, so flushed writes may be missing here; %s, or give them up with --accept-loss",
-			at.Point, t.Address, t.Position.Point, instead)
+			at.Point, w.Address, w.Position.Point, instead)
 	}
 	return nil
+}
+
+// wasRemoved reports whether a mirror's feeder has gone on without it: no witness knows
+// of it, although one that is further on would have to.
+func wasRemoved(config store.Config, at timeline.Position, witnesses []feed.Witness) bool {
+	knows := func(w feed.Witness) bool { return slices.Contains(w.Members, config.Address) }
+	should := func(w feed.Witness) bool {
+		return w.Members != nil && w.Position.Newer(at) && (w.Address == config.Upstream || len(config.Path) == 0 && !w.Relayed)
+	}
+	return config.Address != "" && !slices.ContainsFunc(witnesses, knows) && slices.ContainsFunc(witnesses, should)
 }

@@ -87,7 +87,7 @@ func (s *Site) testify(link backupd.Link) error {
 	}
 	own := wire.Welcome{MemoryOnly: s.memoryOnly}
 	if g != nil {
-		own.Position, own.Term = g.Head().Position, g.Config().Term
+		own.Position, own.Testimony = g.Head().Position, wire.TestimonyOf(g.Config())
 	}
 	return s.stages.Testify(link, own)
 }

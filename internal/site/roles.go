@@ -77,7 +77,7 @@ func (s *Site) Switchover(ctx context.Context, name, to string) error {
 		if err != nil {
 			return err
 		}
-		if s.listen == "" {
+		if s.links.Listen == "" {
 			return errors.New("this site could not be a mirror afterwards; restart its daemon with --listen")
 		}
 		if err := g.primary.Feeds().AwaitStreaming(ctx, heir); err != nil {
@@ -112,7 +112,7 @@ func (s *Site) stepDown(ctx context.Context, m *member, g *group, intent wire.In
 	_, _ = g.primary.Wait(brief, append(g.streamingMirrors(), heirs...)...)
 
 	config := g.Config()
-	hello := wire.Hello{Intent: intent, Group: g.Identity(), Position: g.Head().Position, Listen: s.listen}
+	hello := wire.Hello{Intent: intent, Group: g.Identity(), Position: g.Head().Position}
 	hello.Settings = config.Settings
 	if err := m.becomeMirror(g, false); err != nil {
 		return err

@@ -71,7 +71,6 @@ type Options struct {
 type Site struct {
 	folders    folders
 	bucket     *bucket.Bucket
-	listen     string
 	log        *slog.Logger
 	stores     *store.Site
 	links      *feed.Site
@@ -112,7 +111,7 @@ func Open(o Options) (*Site, error) {
 	}
 	s.ctx, s.stop = context.WithCancelCause(context.Background())
 	if o.Listener != nil {
-		s.listen = o.Listener.Addr().String()
+		s.links.Listen = o.Listener.Addr().String()
 	}
 	for _, name := range names {
 		s.start(name)
@@ -164,7 +163,7 @@ func errNoGroup(name string) error {
 
 // Status describes every group.
 func (s *Site) Status(ctx context.Context) report.Status {
-	status := report.Status{Groups: []report.Group{}, Listen: s.listen}
+	status := report.Status{Groups: []report.Group{}, Listen: s.links.Listen}
 	if s.memoryOnly {
 		status.Groups = s.stages.Report()
 	}

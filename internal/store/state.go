@@ -63,8 +63,11 @@ type Config struct {
 	// crash ended. A mirror may have batches after one that no other site has.
 	Cuts []timeline.Point `json:"cuts,omitempty"`
 
-	// Peers, on a mirror, are the group's other mirrors.
-	Peers []string `json:"peers,omitempty"`
+	// Address is what the last site to feed this one called it. Upstream is where that site
+	// listens, if it was a relay. Peers, on a mirror, are the group's other mirrors.
+	Address  string   `json:"address,omitempty"`
+	Upstream string   `json:"upstream,omitempty"`
+	Peers    []string `json:"peers,omitempty"`
 	// Relay names a mirror for as long as it has mirrors of its own. Path lists the
 	// relays between the primary and this site.
 	Relay timeline.ID   `json:"relay,omitempty"`
@@ -73,6 +76,14 @@ type Config struct {
 
 // Feeds reports whether the site's batches go on to other sites.
 func (c Config) Feeds() bool { return c.Role == Primary || c.Relay != 0 }
+
+// Others returns the mirrors that a site knows of, and does not feed itself.
+func (c Config) Others() []string {
+	if c.Upstream == "" || slices.Contains(c.Peers, c.Upstream) {
+		return slices.Clone(c.Peers)
+	}
+	return append([]string{c.Upstream}, c.Peers...)
+}
 
 // Exposure says where to find what power loss may take from a primary.
 type Exposure struct {
@@ -184,7 +195,10 @@ func (s *Store) Configure(change func(*Config)) error {
 	err := s.save(func(next *saved) {
 		c := &next.Config
 		if change(c); c.Role != old.Role {
-			c.Joining, c.Exposure, c.Cuts, c.Peers, c.Relay, c.Path = nil, nil, nil, nil, 0, nil
+			c.Joining, c.Exposure, c.Cuts, c.Upstream, c.Peers, c.Relay, c.Path = nil, nil, nil, "", nil, 0, nil
+			if c.Role != Primary {
+				c.Address = ""
+			}
 		}
 	})
 	if now := s.Config(); now.Role != old.Role || now.Relay != old.Relay {

@@ -31,7 +31,7 @@ type Briefing struct {
 // BriefingFor returns what a site tells its mirror at an address.
 func BriefingFor(mirror string, c store.Config) Briefing {
 	b := Briefing{Settings: c.Settings, Cuts: c.Cuts}
-	for _, peer := range slices.Concat(c.Peers, c.Mirrors) {
+	for _, peer := range slices.Concat(c.Others(), c.Mirrors) {
 		if peer != mirror && !slices.Contains(b.Peers, peer) && len(b.Peers) < settings.MaxMirrors {
 			b.Peers = append(b.Peers, peer)
 		}

@@ -29,6 +29,7 @@ import (
 	"rmirror/internal/block"
 	"rmirror/internal/codec"
 	"rmirror/internal/report"
+	"rmirror/internal/settings"
 	"rmirror/internal/store"
 	"rmirror/internal/timeline"
 	"rmirror/transport"
@@ -80,9 +81,11 @@ type Hello struct {
 	// Run is the primary's present run.
 	Run timeline.ID `json:"run,omitempty"`
 	Briefing
-	// Address is what the primary calls the mirror.
-	Address string `json:"address"`
-	// Listen is where a primary that hands over listens, and Mirrors are its others.
+	// Address is what the primary calls the mirror, and Formerly what the primary was
+	// called when it was a mirror.
+	Address  string `json:"address"`
+	Formerly string `json:"formerly,omitempty"`
+	// Listen is where the sender listens. Mirrors are the others of a primary that hands over.
 	Listen  string   `json:"listen,omitempty"`
 	Mirrors []string `json:"mirrors,omitempty"`
 }
@@ -98,11 +101,31 @@ type Welcome struct {
 	// MemoryOnly says that the site has no volumes, and that its acks are for its memory.
 	MemoryOnly bool `json:"memory_only,omitempty"`
 	Tree
+	Testimony
+}
 
-	// The answer to Collect has the highest term that the site has heard of, and the
-	// run of which it has lost nothing that the primary had not synced.
+// Testimony is the rest of the answer to Collect.
+type Testimony struct {
+	// Term is the highest that the site has heard of, and Ack what it last knew flushes to wait for.
 	Term timeline.Term `json:"term,omitempty"`
-	Run  timeline.ID   `json:"run,omitempty"`
+	Ack  settings.Ack  `json:"ack,omitempty"`
+	// Run is the run of which the site has lost nothing that the primary had not synced.
+	// Synced is the last point that the primary said it had.
+	Run    timeline.ID    `json:"run,omitempty"`
+	Synced timeline.Point `json:"synced,omitempty"`
+	// Members, unless nil, are the mirrors that the site knows of. They are all that the
+	// primary feeds, unless the site is Relayed.
+	Members []string `json:"members,omitzero"`
+	Relayed bool     `json:"relayed,omitempty"`
+}
+
+// TestimonyOf returns what a site's configuration has to say.
+func TestimonyOf(c store.Config) Testimony {
+	t := Testimony{Term: c.Term, Ack: c.Settings.Ack, Relayed: len(c.Path) > 0}
+	if c.Role == store.Primary || c.Address != "" {
+		t.Members = append(append([]string{}, c.Peers...), c.Mirrors...)
+	}
+	return t
 }
 
 // Cause classifies a refusal.

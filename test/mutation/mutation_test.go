@@ -17,7 +17,8 @@ import (
 
 var seeds = flag.Int("seeds", 0, "run up to this many seeds on each mutant; 0 runs none")
 
-// mutant replaces the one occurrence of some code in a file.
+// mutant replaces the one occurrence of some code in a file. Those of one rule are made
+// together, where the code keeps that rule in two places.
 type mutant struct {
 	rule, file, code, replacement string
 }
@@ -51,27 +52,43 @@ func TestEveryRuleIsInTheCodeAndInTheManual(t *testing.T) {
 	}
 }
 
+// writeOverlay returns the path of a build overlay that removes a rule.
+func writeOverlay(t *testing.T, rule string) string {
+	t.Helper()
+	write := func(name string, data []byte) string {
+		path := filepath.Join(t.TempDir(), name)
+		if err := os.WriteFile(path, data, 0o600); err != nil {
+			t.Fatal(err)
+		}
+		return path
+	}
+	replaced := map[string]string{}
+	for _, m := range mutants {
+		if m.rule == rule {
+			path, mutated := m.source(t)
+			replaced[path] = write("mutant.go", []byte(mutated))
+		}
+	}
+	overlay, err := json.Marshal(map[string]map[string]string{"Replace": replaced})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return write("overlay.json", overlay)
+}
+
 var verdict = regexp.MustCompile(`(?s)FAIL: promise (\d) is broken: ([^\n]*).*-seed (\d+) `)
 
 func TestTheSimulationCatchesEveryMutant(t *testing.T) {
 	if *seeds == 0 {
 		t.Skip("this takes minutes; run it with -seeds")
 	}
-	for _, m := range mutants {
+	for i, m := range mutants {
+		if i > 0 && mutants[i-1].rule == m.rule {
+			continue
+		}
 		t.Run(m.rule, func(t *testing.T) {
 			t.Parallel()
-			dir := t.TempDir()
-			path, mutated := m.source(t)
-			overlay, err := json.Marshal(map[string]map[string]string{"Replace": {path: filepath.Join(dir, "mutant.go")}})
-			if err != nil {
-				t.Fatal(err)
-			}
-			for name, data := range map[string][]byte{"mutant.go": []byte(mutated), "overlay.json": overlay} {
-				if err := os.WriteFile(filepath.Join(dir, name), data, 0o600); err != nil {
-					t.Fatal(err)
-				}
-			}
-			output, _ := exec.Command("go", "test", "-vet=off", "-timeout=0", "-overlay", filepath.Join(dir, "overlay.json"),
+			output, _ := exec.Command("go", "test", "-vet=off", "-timeout=0", "-overlay", writeOverlay(t, m.rule),
 				"rmirror/test/simulation", "-seeds", fmt.Sprint(*seeds)).CombinedOutput()
 			found := verdict.FindSubmatch(output)
 			if found == nil {

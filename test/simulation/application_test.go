@@ -214,7 +214,15 @@ func (w *world) changeVolumes() {
 			})
 		return
 	}
-	w.changeLayout(func(c content) { delete(c, name.Volume) }, func(s *site.Site) error { return s.RemoveVolume(ctx, name) })
+	w.removeVolume()
+}
+
+func (w *world) removeVolume() {
+	if !w.settle(w.primary) || len(w.primary.own.now) == 0 {
+		return
+	}
+	name := site.Name{Group: group, Volume: oneOf(w, w.primary.own.now.names()...)}
+	w.changeLayout(func(c content) { delete(c, name.Volume) }, func(s *site.Site) error { return s.RemoveVolume(context.Background(), name) })
 }
 
 // adoptVolume adopts a file that its owner has only just written, and not synced.

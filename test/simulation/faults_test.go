@@ -94,33 +94,41 @@ func (w *world) doubleFaultOn(n *node, on sim.Operation, path string) {
 	}
 }
 
-// killInSwap kills a daemon between the swap of a state file and the sync of its folder.
-// The next one loses power while it writes the spare, which the disk may still call the state.
+// killInSwap kills the primary between the swap of a state file and the sync of its folder,
+// in a save that frees files. The next daemon loses power before it has synced that folder.
 func (w *world) killInSwap() {
-	n, folder := w.primary, groupDir+"/backlog"
-	if w.IntN(2) == 0 {
-		n, folder = oneOf(w, w.mirrors()...), groupDir
+	if w.throttled {
+		return
 	}
-	for _, losePower := range []bool{false, true} {
-		trap := &sim.Trap{On: sim.Sync, Path: folder + "/state", Spring: func() error {
+	w.converge()
+	n, folder, freeFiles := w.primary, groupDir, w.removeVolume
+	if w.IntN(2) == 0 {
+		mirror := oneOf(w, w.mirrors()...)
+		mirror.crash(false)
+		w.write()
+		folder, freeFiles = groupDir+"/backlog", mirror.start
+	}
+	time.Sleep(2 * n.limits.Store.CheckpointEvery)
+	atSyncOfFolder := func(losePower bool) *sim.Trap {
+		return &sim.Trap{On: sim.SyncDir, Path: folder, Spring: func() error {
 			n.crash(losePower)
 			return nil
 		}}
-		if !losePower {
-			spring := trap.Spring
-			trap.Spring = func() error {
-				n.disk.SetTrap(&sim.Trap{On: sim.SyncDir, Spring: spring})
-				return nil
-			}
-		}
-		if n.disk.SetTrap(trap); !n.up() {
-			n.start()
-		}
-		for i := 0; i < 8 && n.up(); i++ {
-			w.write()
-			time.Sleep(time.Duration(i*i) * 50 * time.Millisecond)
-		}
 	}
+	n.disk.SetTrap(&sim.Trap{On: sim.Sync, Path: folder + "/state", Spring: func() error {
+		n.disk.SetTrap(atSyncOfFolder(false))
+		return nil
+	}})
+	freeFiles()
+	if time.Sleep(5 * time.Second); n.up() {
+		return
+	}
+	if n.disk.SetTrap(nil); folder != groupDir {
+		n.disk.SetTrap(atSyncOfFolder(true))
+	}
+	n.start()
+	n.status()
+	n.crash(true)
 }
 
 // outage leaves a mirror behind, and then disturbs its way back.
