@@ -105,6 +105,7 @@ func (w *world) killInSwap() {
 	if w.IntN(2) == 0 {
 		mirror := oneOf(w, w.mirrors()...)
 		mirror.crash(false)
+		mirror.reap()
 		w.write()
 		folder, freeFiles = groupDir+"/backlog", mirror.start
 	}
