@@ -52,11 +52,14 @@ func NewS3(l Location) (*S3, error) {
 // Put implements Store. Some releases of Ceph match a tag only without its quotes,
 // so a write that is refused is tried in that form too.
 func (s *S3) Put(ctx context.Context, u Upload) (Tag, error) {
+	if u.Replaces == "" || u.Replaces == Absent {
+		return s.put(ctx, u)
+	}
 	if s.bareTags.Load() {
 		return s.put(withBareTag(ctx), u)
 	}
 	tag, err := s.put(ctx, u)
-	if errors.Is(err, ErrChanged) && u.Replaces != Absent {
+	if errors.Is(err, ErrChanged) {
 		if tag, err = s.put(withBareTag(ctx), u); err == nil {
 			s.bareTags.Store(true)
 		}
