@@ -3,6 +3,7 @@ package report
 import (
 	"time"
 
+	"rmirror/internal/objectstore"
 	"rmirror/internal/timeline"
 )
 
@@ -35,7 +36,7 @@ type Store struct {
 	HotWriteBytes  int64 `json:"hot_write_bytes"`
 	ColdWriteBytes int64 `json:"cold_write_bytes"`
 	NewWriteBytes  int64 `json:"new_write_bytes"`
-	Traffic
+	objectstore.Traffic
 }
 
 // WorkingSet describes the blocks that have been written in the present window of a day.
@@ -46,16 +47,6 @@ type WorkingSet struct {
 	// Correlation compares the writes to each block with those in the window before,
 	// from 0 to 1. It is nil in the first window.
 	Correlation *float64 `json:"working_set_correlation,omitempty"`
-}
-
-// Traffic counts the requests to an object store, repeated ones included.
-type Traffic struct {
-	Puts            int64 `json:"put_requests"`
-	Gets            int64 `json:"get_requests"`
-	Lists           int64 `json:"list_requests"`
-	Deletes         int64 `json:"delete_requests"`
-	UploadedBytes   int64 `json:"uploaded_bytes"`
-	DownloadedBytes int64 `json:"downloaded_bytes"`
 }
 
 // Scrub is the result of reading a group back from its bucket.
