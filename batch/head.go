@@ -54,7 +54,7 @@ func (h *Head) After(before timeline.Position) timeline.Position {
 		before.Step = h.Step
 		return before
 	}
-	after := timeline.Position{Lineage: before.Lineage, Point: h.Point, Stamp: h.Stamp}
+	after := timeline.Position{Lineage: before.Lineage, Point: h.Point, Stamp: h.Stamp, Mark: h.Mark}
 	if h.Lineage != nil {
 		after.Lineage = h.Lineage
 	}

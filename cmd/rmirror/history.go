@@ -94,7 +94,8 @@ func describeMoment(m report.Moment) string {
 
 func printHistory(c *cli.Context, h report.History) {
 	if h.Oldest.Point == h.Newest.Point {
-		say(c, "%s: only the newest, %s, can be restored here; it is mirrors that keep history", h.Group, describeMoment(h.Newest))
+		say(c, "%s: only the newest, %s, can be restored here", h.Group, describeMoment(h.Newest))
+		say(c, "  older points are kept by mirrors, for as long as their --history and --history-size say")
 	} else {
 		say(c, "%s: from %s to %s", h.Group, describeMoment(h.Oldest), describeMoment(h.Newest))
 		say(c, "  the history takes %s%s", units.Size(h.Bytes), describeLimits(h.LimitBytes, h.LimitSeconds))

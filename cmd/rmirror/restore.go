@@ -45,6 +45,9 @@ Examples:
 		if c.String("output") == "" {
 			return misuse(c, "needs -o")
 		}
+		if c.String("output") == "-" {
+			return misuse(c, "writes a file or a block device, not a pipe")
+		}
 		name, nameErr := volumeArgument(c)
 		dir, dirErr := siteDir(c)
 		wanted, atErr := pointFlag(c)

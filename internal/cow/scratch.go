@@ -24,7 +24,7 @@ type Scratch struct {
 	ended   bool
 }
 
-var errDiscarded = errors.New("the snapshot has been removed")
+var errDiscarded = errors.New("the snapshot has been removed, or given up on a full disk")
 
 // NewScratch returns a scratch volume, which touches the disk only once it is written to.
 func NewScratch(fsys disk.FS, dir string, volume block.Volume, base block.View) *Scratch {
@@ -43,6 +43,13 @@ func (s *Scratch) Close() {
 func (s *Scratch) Discard() error {
 	s.Close()
 	return s.fs.Remove(s.dir)
+}
+
+// Written reports whether anything has been written to it.
+func (s *Scratch) Written() bool {
+	s.turn.Take()
+	defer s.turn.Done()
+	return !s.written.Empty()
 }
 
 // Size returns the volume's size.

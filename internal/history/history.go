@@ -61,8 +61,9 @@ type Head struct {
 	Events *Events
 }
 
-// Events is what a batch does besides changing blocks.
+// Events is what must be known of a batch besides the blocks that it changes.
 type Events struct {
+	// Mark names the state before the batch.
 	Mark *Mark `json:"mark,omitempty"`
 	// Layout is the one that the batch replaces.
 	Layout *block.Layout `json:"layout,omitempty"`

@@ -41,6 +41,7 @@ type Log struct {
 	tip      tip
 	files    map[*shared]bool
 	damage   *Damage
+	held     bool // nothing is pruned
 }
 
 // tip is the end of the last batch that is whole and synced.
@@ -141,13 +142,14 @@ func (l *Log) Volumes() (volumes []block.Volume, released []block.VolumeID) {
 	return all.Volumes, all.Released
 }
 
-// ReachesBefore reports whether the oldest recorded point is before another.
+// ReachesBefore reports whether a recorded point has a lower number than another. The oldest
+// need not be the lowest, as it may be on a branch.
 func (l *Log) ReachesBefore(point timeline.Point) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for s := range l.summaries {
-		if len(s.Spans) > 0 {
-			return s.Spans[0].First.Point < point
+		if slices.ContainsFunc(s.Spans, func(span Span) bool { return span.First.Point < point }) {
+			return true
 		}
 	}
 	return false

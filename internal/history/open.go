@@ -201,7 +201,7 @@ func (r *recovery) resume() {
 }
 
 // removeStrays deletes what is pruned or replaced, and a last segment without an entry,
-// whose name the next one takes.
+// whose name the next one takes. What power loss brings back is a stray again.
 func (r *recovery) removeStrays(names []string) error {
 	if last := len(r.segments) - 1; last >= 0 && r.segments[last].start == r.segments[last].end {
 		r.segments[last].Close()
@@ -219,5 +219,5 @@ func (r *recovery) removeStrays(names []string) error {
 			}
 		}
 	}
-	return r.fs.SyncDir(r.dir)
+	return nil
 }

@@ -117,11 +117,13 @@ func (s *summary) addSpan(next Span) {
 	s.Spans = append(s.Spans, next)
 }
 
+// addMarks keeps the later place of a mark whose point comes twice.
 func (s *summary) addMarks(marks ...placedMark) {
 	for _, mark := range marks {
-		if len(s.Marks) == 0 || s.Marks[len(s.Marks)-1] != mark {
-			s.Marks = append(s.Marks, mark)
+		if last := len(s.Marks) - 1; last >= 0 && s.Marks[last].Mark == mark.Mark {
+			s.Marks = s.Marks[:last]
 		}
+		s.Marks = append(s.Marks, mark)
 	}
 }
 

@@ -47,12 +47,22 @@ func (l *Log) awaitWork(ctx context.Context) error {
 	return context.Cause(ctx)
 }
 
+// Hold says whether to keep all entries for now, whatever the limits.
+func (l *Log) Hold(held bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.held != held {
+		l.held = held
+		l.mu.Notify()
+	}
+}
+
 // timeLeft is how long the oldest segment stays in the window. The caller holds l.mu.
 func (l *Log) timeLeft() time.Duration { return l.limits.Window - (l.clock() - l.segments[0].clock) }
 
 // mustPrune leaves room for the active segment to fill up. The caller holds l.mu.
 func (l *Log) mustPrune() bool {
-	if len(l.segments) == 0 || l.segments[0] == l.active {
+	if l.held || len(l.segments) == 0 || l.segments[0] == l.active {
 		return false
 	}
 	bytes := l.bytes()
@@ -100,18 +110,19 @@ func (l *Log) drop(count int) {
 	l.release(files)
 }
 
-// Shed drops the oldest segment for the sake of its room, or all if that is the last.
-func (l *Log) Shed() error {
+// Shed drops the oldest segment for the sake of its room, or all if that is the last. It
+// reports whether there was one.
+func (l *Log) Shed() (bool, error) {
 	l.tending.Take()
 	l.mu.Lock()
-	several := len(l.segments) > 1
+	count := len(l.segments)
 	l.mu.Unlock()
-	if several {
+	if count > 1 {
 		defer l.tending.Done()
-		return l.dropOldest()
+		return true, l.dropOldest()
 	}
 	l.tending.Done()
-	return l.Clear()
+	return count == 1, l.Clear()
 }
 
 // Clear drops all of the history, durably. Batches may then be applied without a record.

@@ -12,11 +12,12 @@ import (
 // View is the history as it was at one instant. Nothing that it reads is deleted until
 // it is closed. It is safe for concurrent use.
 type View struct {
-	log   *Log
-	tip   tip
-	runs  func() []*run
-	files []*shared
-	all   summary
+	log    *Log
+	tip    tip
+	runs   func() []*run
+	files  []*shared
+	closed sync.Once
+	all    summary
 	// recent has the states from the tip on, which no entry describes yet.
 	recent []Moment
 	spans  []Span
@@ -51,8 +52,8 @@ func (l *Log) View() *View {
 	return v
 }
 
-// Close lets go of the files.
-func (v *View) Close() { v.log.release(v.files) }
+// Close lets go of the files. It may be called again, and reads that are under way may fail.
+func (v *View) Close() { v.closed.Do(func() { v.log.release(v.files) }) }
 
 // Sequence returns the batch after which the view's entries end, or 0.
 func (v *View) Sequence() Sequence { return v.tip.sequence }
@@ -87,8 +88,7 @@ func (v *View) Volumes(present block.Layout) block.Layout {
 func (v *View) Marks(diverged bool) (marks []Mark) {
 	oldest := Intact(v.all.Spans)[0].First
 	for _, m := range v.all.Marks {
-		// A mark is in the entry before its point's.
-		if diverged == (m.Point > v.all.kept(m.At)) && (m.At >= oldest.At || m.Stamp == oldest.Stamp) {
+		if diverged == (m.Point > v.all.kept(m.At)) && m.At >= oldest.At {
 			marks = append(marks, m.Mark)
 		}
 	}

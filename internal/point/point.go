@@ -90,10 +90,14 @@ func (s Spec) String() string {
 
 // Quote returns the spec for a message.
 func (s Spec) Quote() string {
+	text := s.format("at " + TimeFormat)
 	if s.Mark != "" {
-		return "marked " + s.Mark
+		text = "marked " + s.Mark
 	}
-	return s.format("at " + TimeFormat)
+	if s.Diverged {
+		text += " that has diverged"
+	}
+	return text
 }
 
 func (s Spec) format(layout string) string {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -12,8 +13,8 @@ import (
 )
 
 var (
-	// calendar matches a day, a time of day and a zone, of which one of the first two must be there.
-	calendar = regexp.MustCompile(`(?i)^(?:(\d{4}-\d\d-\d\d|today|yesterday)(?:[ T]|$))?(?:(\d\d?:\d\d)(:\d\d(?:\.\d{1,9})?)? ?([a-z]{1,5}|[+-]\d\d(?::?\d\d)?)?)?$`)
+	// calendar matches a day, a time of day, am or pm, and a zone, of which one of the first two must be there.
+	calendar = regexp.MustCompile(`(?i)^(?:(\d{4}-\d\d-\d\d|today|yesterday)(?:[ T]|$))?(?:(\d\d?:\d\d)(:\d\d(?:[.,]\d{1,9})?)?( ?[ap]m)? ?([a-z]{1,5}|[+-]\d\d(?::?\d\d)?)?)?$`)
 	longUnit = regexp.MustCompile(`(s)ec(?:ond)?s?|(m)in(?:ute)?s?|(h)(?:ou)?rs?|(d)ays?`)
 )
 
@@ -25,16 +26,44 @@ func parseTime(text string, now time.Time) ([]time.Time, error) {
 	}
 	if age, found := strings.CutSuffix(lower, " ago"); found {
 		duration, err := units.ParseDuration(longUnit.ReplaceAllString(age, "$1$2$3$4"))
-		return []time.Time{now.Add(-duration)}, err
+		if err != nil {
+			return nil, fmt.Errorf("%q is no duration; write a number and a unit, such as \"90s ago\", \"2 hours ago\" or \"7d ago\"", age)
+		}
+		return []time.Time{now.Add(-duration)}, nil
 	}
+	if seconds, found := strings.CutPrefix(text, "@"); found && len(seconds) <= len("9999999999") && digits.MatchString(seconds) {
+		number, err := strconv.ParseInt(seconds, 10, 64)
+		return []time.Time{time.Unix(number, 0).In(now.Location())}, err
+	}
+	return parseCalendar(reorderDate(text), now)
+}
+
+// reorderDate turns what date(1) prints into the order that calendar matches.
+func reorderDate(text string) string {
+	fields := strings.Fields(text)
+	if len(fields) != len(strings.Fields(time.UnixDate)) {
+		return text
+	}
+	day, err := time.Parse("Mon Jan 2 2006", strings.Join(append(fields[:3:3], fields[5]), " "))
+	if err != nil {
+		return text
+	}
+	return day.Format(time.DateOnly) + " " + fields[3] + " " + fields[4]
+}
+
+func parseCalendar(text string, now time.Time) ([]time.Time, error) {
 	parts := calendar.FindStringSubmatch(text)
 	if parts == nil || parts[1]+parts[2] == "" {
 		return nil, nil
 	}
-	day, clock, zone := strings.ToLower(parts[1]), cmp.Or(parts[2], "00:00")+cmp.Or(parts[3], ":00"), strings.ToUpper(parts[4])
+	day, clock, zone := strings.ToLower(parts[1]), cmp.Or(parts[2], "00:00")+cmp.Or(parts[3], ":00"), strings.ToUpper(parts[5])
+	layout := time.DateTime
+	if half := strings.TrimSpace(parts[4]); half != "" {
+		layout, clock = "2006-01-02 3:04:05pm", clock+strings.ToLower(half)
+	}
 	location, abbreviation := parseZone(zone, now.Location())
 	on := func(day string) ([]time.Time, error) {
-		wall, err := time.Parse(time.DateTime, day+" "+clock)
+		wall, err := time.Parse(layout, day+" "+clock)
 		if err != nil {
 			return nil, fmt.Errorf("there is no such date or time as %q", text)
 		}

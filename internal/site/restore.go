@@ -126,11 +126,14 @@ func (r reading) copy(at string) (*Copy, error) {
 // Volume finds a volume of the point.
 func (c *Copy) Volume(name string) (block.Volume, error) {
 	v, found := c.Layout.ByName(name)
-	if !found {
-		return v, fmt.Errorf("%s has no volume named %.80q at %s; if it is new, its first copy may not be whole yet, and if it was removed, an earlier point has it",
-			c.group, name, point.Describe(c.Position.Point, c.Position.Stamp, nil))
+	if found {
+		return v, nil
 	}
-	return v, nil
+	if c.HasDrill(name) {
+		return v, fmt.Errorf("%s/%s is a snapshot; name its origin, or copy it from the URI that lvs shows", c.group, name)
+	}
+	return v, fmt.Errorf("%s has no volume named %.80q at %s; it may be newer or removed, or its first copy may not be whole yet",
+		c.group, name, point.Describe(c.Position.Point, c.Position.Stamp, nil))
 }
 
 // Read passes on the data of a volume in order, without its zeroes.

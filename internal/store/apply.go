@@ -22,7 +22,7 @@ func (s *Store) applyLoop() {
 		if err == nil {
 			err = s.gatherForHistory()
 		}
-		batches, snapshots := slices.Clone(q.between(0, q.applicable())), slices.Clone(s.snapshots)
+		batches := slices.Clone(q.between(0, q.applicable()))
 		var doomed []block.VolumeID
 		if q.applyErr != nil && !s.past.recording {
 			doomed = s.doomed()
@@ -32,19 +32,37 @@ func (s *Store) applyLoop() {
 			return
 		}
 		if err = s.applyUncut(func() error { return s.apply(batches, doomed) }); disk.IsFull(err) {
-			s.mu.Update(func() { q.applyErr = fmt.Errorf("the disk is full: %w", err) })
-			for _, snapshot := range snapshots {
-				if snapshot.Reason == temporary && snapshot.err() == nil && !snapshot.layer.Changed().Empty() {
-					snapshot.abandon(err)
-				}
-			}
-			err = s.pause()
+			err = s.awaitDisk(err)
 		}
 		if err != nil {
 			_ = s.Fail(err)
 			return
 		}
 	}
+}
+
+// makeRoom gives up something for a full disk, and reports whether there was anything:
+// temporary snapshots, or else a primary's oldest history.
+func (s *Store) makeRoom(full error) bool {
+	s.mu.Lock()
+	snapshots := slices.Clone(s.snapshots)
+	s.mu.Unlock()
+	snapshots = slices.DeleteFunc(snapshots, func(n *Snapshot) bool { return n.Reason != temporary || n.err() != nil || !n.takesRoom() })
+	for _, snapshot := range snapshots {
+		snapshot.abandon(full)
+	}
+	return len(snapshots) > 0 || s.shedHistory()
+}
+
+// awaitDisk readies the applier for another try on a full disk.
+func (s *Store) awaitDisk(full error) error {
+	if s.makeRoom(full) {
+		if err := s.sweepPast(); !disk.IsFull(err) {
+			return err
+		}
+	}
+	s.mu.Update(func() { s.queue.applyErr = fmt.Errorf("the disk is full: %w", full) })
+	return s.pause()
 }
 
 // doomed lists our own images that nothing will read again, as their removal is

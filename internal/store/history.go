@@ -10,6 +10,7 @@ import (
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
 	"rmirror/internal/history"
+	"rmirror/internal/timeline"
 )
 
 const historyName = "history"
@@ -29,7 +30,7 @@ type past struct {
 	recorded serial // owned by the applier
 
 	// Guarded by the store's mu.
-	recording bool
+	recording, replayed bool
 	// reached is the last batch that the applier may have begun to write.
 	reached serial
 	drills  []*Drill
@@ -47,6 +48,7 @@ func (s *Store) openHistory(mode disk.Mode) (err error) {
 	if mode != disk.ReadOnly && s.site.Limits.History.Window == 0 {
 		return p.log.Clear()
 	}
+	p.follow(s.saved.Checkpoint.Position.Step)
 	volumes, released := p.log.Volumes()
 	for _, volume := range volumes {
 		if _, adopted := s.saved.Adopted[volume.ID]; adopted && !s.images.Has(volume.ID) {
@@ -83,19 +85,35 @@ func (s *Store) pastNeeds(id block.VolumeID) bool {
 	return needed && !adopted
 }
 
-// historyLoop prunes the history, and writes its index.
+// historyLoop prunes the history, and writes its index. It begins once the journal is replayed.
 func (s *Store) historyLoop() {
-	for s.Err() == nil {
-		pruned, err := s.past.log.Upkeep(s.ctx)
-		if pruned && err == nil {
-			s.files.Take()
-			err = s.sweep()
-			s.files.Done()
-		}
+	s.mu.Update(func() { s.past.replayed = true })
+	for err := s.sweepPast(); s.Err() == nil; err = s.tendHistory() {
 		if s.failUnlessFull(err) != nil {
 			_ = s.pause() // the loop sees the end
 		}
 	}
+}
+
+func (s *Store) tendHistory() error {
+	if pruned, err := s.past.log.Upkeep(s.ctx); !pruned || err != nil {
+		return err
+	}
+	return s.sweepPast()
+}
+
+// sweepPast deletes the images that only pruned points had. During replay it cannot
+// tell them from those that the rest of the journal needs.
+func (s *Store) sweepPast() error {
+	s.files.Take()
+	defer s.files.Done()
+	s.mu.Lock()
+	replayed := s.past.replayed
+	s.mu.Unlock()
+	if !replayed {
+		return nil
+	}
+	return s.sweep()
 }
 
 // gatherForHistory lets small batches add up, so that one sync of the log serves many.
@@ -122,17 +140,26 @@ func (s *Store) recordHistory(batches []*Sealed) error {
 	if !recording {
 		return p.log.Clear()
 	}
-	err := s.recordAll(before, batches)
-	if disk.IsFull(err) && config.Role == Primary { // its writers come first
-		if err := p.log.Shed(); err != nil {
-			return err
-		}
-	}
-	if err != nil {
+	if err := s.recordAll(before, batches); err != nil {
 		return fmt.Errorf("writing the history: %w", err)
 	}
 	return nil
 }
+
+// shedHistory gives a primary's oldest history to its writers, on a full disk. It reports
+// whether it has.
+func (s *Store) shedHistory() bool {
+	if s.Config().Role != Primary {
+		return false
+	}
+	shed, err := s.past.log.Shed()
+	return s.failUnlessFull(err) == nil && shed
+}
+
+// follow stops pruning from the first step by which the site goes back, until a primary's
+// next batch. Those steps are history too, and must not push out the point that they lead
+// to while a crash can still cut them short.
+func (p *past) follow(step timeline.Step) { p.log.Hold(step.Local()) }
 
 func (s *Store) recordAll(before State, batches []*Sealed) error {
 	p := &s.past

@@ -124,7 +124,7 @@ func TestPointsOfAnAbandonedLineageGiveUpTheirNumbersAndStillRestore(t *testing.
 		a.mark("lost")
 		a.write(2)
 		abandoned, b := maps.Clone(a.points), new(batch.Batch)
-		b.Head = batch.Head{Point: 9, Stamp: a.Head().Position.Stamp - 1, Step: timeline.Step{CatchUp: 1, Number: 1},
+		b.Head = batch.Head{Point: 9, Stamp: a.Head().Position.Stamp - 1, Step: timeline.Step{CatchUp: 1, Number: 1, Epoch: 2},
 			Lineage: a.Head().Position.Lineage.With(timeline.Epoch{ID: 2, Term: 2, First: 6})}
 		maps.DeleteFunc(a.points, func(number timeline.Point, _ content) bool { return number > 5 })
 		a.points[9] = abandoned[10].clone()

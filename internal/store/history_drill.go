@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -26,6 +27,12 @@ type Drill struct {
 
 // Done is closed once the snapshot is gone.
 func (d *Drill) Done() <-chan struct{} { return d.ctx.Done() }
+
+// ReadAt is that of the scratch volume, but says why one that was given up fails.
+func (d *Drill) ReadAt(into []byte, offset int64) error {
+	err := d.Scratch.ReadAt(into, offset)
+	return cmp.Or(d.Point.err(), err)
+}
 
 // AddDrills opens volumes of a point under new names, all or none. It does not take the point over.
 func (s *Store) AddDrills(at *Snapshot, names []string, volumes []block.Volume) error {
@@ -54,6 +61,14 @@ func (s *Store) Drills() []*Drill {
 	defer s.mu.Unlock()
 	return s.past.drills
 }
+
+// drills lists the writable snapshots of a point.
+func (n *Snapshot) drills() []*Drill {
+	return slices.DeleteFunc(slices.Clone(n.store.Drills()), func(d *Drill) bool { return d.Point != n })
+}
+
+// HasDrill reports whether the point's group has a writable snapshot of a name.
+func (n *Snapshot) HasDrill(name string) bool { return n.store.Drill(name) != nil }
 
 // Drill returns a writable snapshot, or nil.
 func (s *Store) Drill(name string) *Drill {

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -12,28 +13,35 @@ import (
 	"rmirror/internal/timeline"
 )
 
+// headAt returns a head that names a point. Its mark goes with it, and so lasts as long.
+func headAt(at timeline.Position) history.Head {
+	head := history.Head{Point: at.Point, Stamp: at.Stamp}
+	if at.Mark != "" {
+		head.Events = &history.Events{Mark: &history.Mark{Name: at.Mark, Point: at.Point, Stamp: at.Stamp}}
+	}
+	return head
+}
+
 // describe returns the head of a batch that is applied to a state. The caller holds s.mu.
 func (s *Store) describe(before State, b *Sealed) history.Head {
-	head := history.Head{Sequence: s.past.sequence(b.after.serial), Amount: history.Amount{Written: b.Bytes()}}
+	var head history.Head
 	if !before.Position.CatchingUp() {
-		head.Point, head.Stamp = before.Position.Point, before.Position.Stamp
+		head = headAt(before.Position)
 	}
+	head.Sequence, head.Amount.Written = s.past.sequence(b.after.serial), b.Bytes()
 	for _, e := range b.Zeroed {
 		head.Amount.Discarded += e.Bytes()
 	}
-	var events history.Events
-	if b.Mark != "" {
-		events.Mark, head.Events = &history.Mark{Name: b.Mark, Point: b.Point, Stamp: b.Stamp}, &events
-	}
+	events := cmp.Or(head.Events, new(history.Events))
 	if b.Point != 0 && b.Lineage != nil {
 		if common := timeline.Common(before.Position, b.after.Position); common < before.Position.Point {
-			events.Common, head.Events = &common, &events
+			events.Common, head.Events = &common, events
 		}
 	}
 	if b.Layout == nil || b.Layout.Equal(before.Layout) {
 		return head
 	}
-	events.Layout, head.Events = &before.Layout, &events
+	events.Layout, head.Events = &before.Layout, events
 	for _, volume := range before.Layout.Volumes {
 		if _, remains := b.Layout.ByID(volume.ID); remains {
 			continue
@@ -70,8 +78,9 @@ func (s *Store) viewHistory() (*history.View, []stage) {
 		heads, states = append(heads, s.describe(states[len(states)-1].State, b)), append(states, b.after)
 	}
 	// During a catch-up, the newest point is the one that is held.
-	newest := q.released.Position
-	view.Extend(append(heads, history.Head{Sequence: p.sequence(q.released.serial + 1), Point: newest.Point, Stamp: newest.Stamp}))
+	newest := headAt(q.released.Position)
+	newest.Sequence = p.sequence(q.released.serial + 1)
+	view.Extend(append(heads, newest))
 	return view, states
 }
 

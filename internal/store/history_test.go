@@ -163,7 +163,7 @@ func (a *archive) write(points int) {
 
 // catchUp takes some steps to a later point, and leaves out those before it.
 func (a *archive) catchUp(skipped timeline.Point, between func()) error {
-	last, step := a.Head().Position, timeline.Step{CatchUp: timeline.NewID()}
+	last, step := a.Head().Position, timeline.Step{CatchUp: timeline.NewID(), Epoch: 1}
 	c := a.points[last.Point].clone()
 	for step.Number = 1; step.Number <= 3; step.Number++ {
 		b := &batch.Batch{Head: batch.Head{Step: step}}
@@ -382,7 +382,7 @@ func TestEveryPointRestoresAfterRandomChangesCrashesAndPruning(t *testing.T) {
 					}
 				}
 				a.recover()
-				a.must(a.Checkpoint())
+				a.write(1)
 				time.Sleep(time.Second)
 				if oldest := a.requireAll(a.Store); (oldest == 1) != (limits == roomy) {
 					a.t.Errorf("with the limits %+v, the oldest point is %d", limits, oldest)

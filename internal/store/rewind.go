@@ -25,6 +25,11 @@ func (s *Store) Rewind(spec point.Spec) (to timeline.Position, err error) {
 		return to, err
 	}
 	defer snapshot.Close()
+	for _, volume := range snapshot.Layout.Volumes { // only what has changed will be read
+		if err := snapshot.failure(volume.ID, nil); err != nil {
+			return to, err
+		}
+	}
 	changed := snapshot.layer.Changed()
 	if snapshot.past != nil {
 		if changed, err = snapshot.past.Changed(snapshot.Layout); err != nil {
@@ -57,7 +62,7 @@ func (s *Store) catchUpFrom(view block.View, changed *block.Set, to State) error
 			b.Layout, b.Foreign = &to.Layout, true
 		}
 		if last = changed.Empty(); last {
-			b.Point, b.Stamp, b.Lineage = to.Position.Point, to.Position.Stamp, to.Position.Lineage
+			b.Point, b.Stamp, b.Lineage, b.Mark = to.Position.Point, to.Position.Stamp, to.Position.Lineage, to.Position.Mark
 		}
 		if err := s.Append(b, nil); err != nil {
 			return err

@@ -127,6 +127,7 @@ func (b *Sealed) indexed() *Sealed {
 }
 
 func (s *Store) push(b *Sealed, end journal.Position) {
+	s.past.follow(b.Step)
 	s.mu.Update(func() {
 		written := b == s.queue.open
 		if s.queue.push(b, end); written && s.queue.syncing.AfterRelease {

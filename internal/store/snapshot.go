@@ -121,6 +121,17 @@ func (n *Snapshot) preserve(batches ...*Sealed) error {
 func (n *Snapshot) abandon(cause error) {
 	n.store.mu.Update(func() { n.broken = fmt.Errorf("point %d could not be held still: %w", n.Position.Point, cause) })
 	_ = n.layer.Discard()
+	if n.history != nil {
+		n.history.Close()
+	}
+	for _, drill := range n.drills() {
+		_ = drill.Discard()
+	}
+}
+
+// takesRoom reports whether a temporary snapshot has written anything.
+func (n *Snapshot) takesRoom() bool {
+	return !n.layer.Changed().Empty() || slices.ContainsFunc(n.drills(), (*Drill).Written)
 }
 
 // breakSnapshotsOf stops temporary snapshots from reading storage that goes back

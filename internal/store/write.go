@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"rmirror/internal/block"
+	"rmirror/internal/disk"
 	"rmirror/internal/journal"
 )
 
@@ -80,6 +81,9 @@ func (s *Store) awaitRoom(ready func() bool) error {
 // record appends to the journal. The caller holds s.appending.
 func (s *Store) record(records []journal.Record, priority journal.Priority) error {
 	err := s.journal.Append(records, priority)
+	for disk.IsFull(err) && s.journal.Err() == nil && s.makeRoom(err) {
+		err = s.journal.Append(records, priority)
+	}
 	if failure := s.journal.Err(); failure != nil {
 		return s.Fail(fmt.Errorf("writing the journal: %w", failure))
 	}

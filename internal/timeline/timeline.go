@@ -79,11 +79,16 @@ type Step struct {
 	AsOf  Point `json:"as_of,omitempty"`
 }
 
+// Local reports whether a site takes the step by itself, to go back to an earlier state.
+func (s Step) Local() bool { return s.CatchUp != 0 && s.Epoch == 0 }
+
 // Position is where a site stands.
 type Position struct {
 	Lineage Lineage `json:"lineage"`
 	Point   Point   `json:"point"`
 	Stamp   Stamp   `json:"stamp"`
+	// Mark is the point's name, if its batch gave it one.
+	Mark string `json:"mark,omitempty"`
 	// Step is the last step of an unfinished catch-up. While it is set, the
 	// volume files are no point, and Point is kept in a snapshot.
 	Step Step `json:"step,omitzero"`
