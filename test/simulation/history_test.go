@@ -44,7 +44,10 @@ func (w *world) randomHistoryLimits() undo.Limits {
 }
 
 func (w *world) historySteps() []step {
-	return []step{{"mark", 4, w.mark}, {"restore the past", 8, w.checkPast}, {"drill", 2, w.drill}, {"rewind", 1, w.rewind}, {"history fault", 3, w.historyFault}}
+	return []step{
+		{"mark", 4, w.mark}, {"restore the past", 8, w.checkPast}, {"drill", 2, w.drill}, {"rewind", 1, w.rewind}, {"history fault", 3, w.historyFault},
+		{"history trial", 2, w.historyTrial},
+	}
 }
 
 // notePoint requires a point to be the same whenever, and wherever, it is read.
@@ -81,12 +84,13 @@ func (w *world) listHistory(n *node) (h report.History, ok bool) {
 		n.window.oldest = 0
 	}
 	var err error
+	period := site.Period{Rows: 2, Check: func(report.Progress) {}}
 	if n.up() {
 		ctx, cancel := within(time.Minute)
 		defer cancel()
-		h, err = n.site.History(ctx, group, site.Period{Rows: 2})
+		h, err = n.site.History(ctx, group, period)
 	} else {
-		h, err = site.StoppedHistory(context.Background(), n.disk.Start(), siteDir, group, site.Period{Rows: 2})
+		h, err = site.StoppedHistory(context.Background(), n.disk.Start(), siteDir, group, period)
 	}
 	switch {
 	case err != nil && excused(err):
