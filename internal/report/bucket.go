@@ -36,7 +36,7 @@ type Store struct {
 	HotWriteBytes  int64 `json:"hot_write_bytes"`
 	ColdWriteBytes int64 `json:"cold_write_bytes"`
 	NewWriteBytes  int64 `json:"new_write_bytes"`
-	objectstore.Traffic
+	Traffic
 }
 
 // WorkingSet describes the blocks that have been written in the present window of a day.
@@ -48,6 +48,9 @@ type WorkingSet struct {
 	// from 0 to 1. It is nil in the first window.
 	Correlation *float64 `json:"working_set_correlation,omitempty"`
 }
+
+// Traffic counts the requests to an object store.
+type Traffic = objectstore.Traffic
 
 // Scrub is the result of reading a group back from its bucket.
 type Scrub struct {

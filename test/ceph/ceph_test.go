@@ -36,6 +36,14 @@ func unless(holds bool, format string, args ...any) error {
 	return fmt.Errorf(format, args...)
 }
 
+// logTraffic prints the figures of docs/object-store.md, for some bytes of the volume.
+func logTraffic(t *testing.T, doing string, bytes int64, before, after report.Traffic) {
+	t.Helper()
+	t.Logf("%s %d MiB: %d PUT, %d GET, %d LIST, %d DELETE; %.3f bytes up and %.3f down for each", doing, bytes/mib,
+		after.Puts-before.Puts, after.Gets-before.Gets, after.Lists-before.Lists, after.Deletes-before.Deletes,
+		float64(after.UploadedBytes-before.UploadedBytes)/float64(bytes), float64(after.DownloadedBytes-before.DownloadedBytes)/float64(bytes))
+}
+
 // The steps share a cluster, in an order that lets the first have its pools to itself, and the last harm it.
 func TestCeph(t *testing.T) {
 	if info, known := debug.ReadBuildInfo(); known && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
@@ -69,10 +77,11 @@ func testTiers(t *testing.T, c *Cluster) {
 		last := before
 		for range count {
 			p.WriteSkewed(r, hotOffset, round)
-			if last = p.Store(); last.HotBytes > p.Size*7/100 {
+			if last = p.Store(); last.HotBytes > p.Size*7/100+int64(round*block.Size) { // cooling follows the round
 				t.Fatalf("%d bytes are hot, far past the quota of 6%%", last.HotBytes)
 			}
 		}
+		logTraffic(t, fmt.Sprintf("writing, in %d rounds,", count), int64(count*round*block.Size), before.Traffic, last.Traffic)
 		return 1 - float64(last.ColdWriteBytes-before.ColdWriteBytes)/float64(count*round*block.Size)
 	}
 	for _, hotOffset := range []int64{0, p.Size / 2} {
@@ -97,7 +106,7 @@ func testTiers(t *testing.T, c *Cluster) {
 		counted := raw["hot"] >= 3*tiers.HotBytes && raw["cold"] >= tiers.ColdBytes*7/4
 		return unless(counted && share <= 0.65, "the pools take %v, which is %.3f of three copies, for %+v", raw, share, tiers)
 	})
-	t.Logf("all pools together take %.1f%% of three copies", 100*share)
+	t.Logf("all pools together take %.1f%% of three copies, for %+v", 100*share, tiers)
 	p.RequireRestores()
 }
 
@@ -145,10 +154,14 @@ func testLargeVolume(t *testing.T, c *Cluster) {
 		disk = max(disk, cacheUse(p.Mirror.Dir))
 	}
 	p.Store()
-	p.Mirror.Run("collect", "db")
+	stored := rig.RunJSON[report.Store](p.Mirror, "collect", "db")
+	logTraffic(t, "copying", p.Size, report.Traffic{}, stored.Traffic)
+	t.Logf("%d objects, with %d bytes of data and %d of index", stored.Objects, stored.HotBytes+stored.ColdBytes, stored.IndexBytes)
 	requireSmall("mirroring")
 	p.LoseMirror()
+	p.Mirror.Run("promote", "--force", "db")
 	p.RequireRestores()
+	logTraffic(t, "restoring", p.Size, report.Traffic{}, p.Mirror.Group("db").Store.Traffic)
 	p.Mirror.Run("scrub", "db")
 	requireSmall("restoring")
 }
