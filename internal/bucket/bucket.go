@@ -3,6 +3,7 @@
 //	PREFIX/keys                        the store's key, under the keys of the link
 //	PREFIX/groups/HIDDEN               a group's manifest: the one object that is replaced
 //	PREFIX/data/HIDDEN/SERIAL-RANDOM   its packs
+//	PREFIX/leases/HIDDEN/READER-COUNT  those who read it from one manifest
 //
 // These rules order its steps:
 //
@@ -11,6 +12,7 @@
 //   - A manifest is noted locally before the log or any object is deleted for its sake.
 //   - An object is deleted only if a manifest of its serial or later does not need it. No
 //     later manifest can then, so even a daemon that has lost the group does no harm.
+//   - Nothing is deleted while the group has a lease.
 package bucket
 
 import (

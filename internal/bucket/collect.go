@@ -27,8 +27,9 @@ type collector struct {
 	stepBytes int64
 	// tidied says to which slack the map is known to be tidy, and is 0 if to none.
 	tidied float64
-	// After a failure, nothing is tried until resume.
-	resume, sweepAt time.Time
+	// After a failure, nothing is tried until resume. After a lease, nothing is deleted until deleteAt.
+	resume, deleteAt, sweepAt time.Time
+	leases                    leases
 	// dropped has objects that the manifest's point may still need, and doomed those that nothing does.
 	dropped, doomed []bucketpack.ObjectID
 }
@@ -74,15 +75,16 @@ func (p *publisher) wantsTidying() bool {
 	if p.ledger.Manifest.Work != nil || time.Now().Before(p.resume) && (p.untidy != nil || p.collects == p.collected) {
 		return false
 	}
-	deleting := p.scrubs == 0 && (len(p.doomed) > 0 || p.collects > p.collected || !time.Now().Before(p.sweepAt))
-	return deleting || p.tidied == 0 || p.tidied > p.slack()
+	now := time.Now()
+	deleting := !now.Before(p.deleteAt) && (len(p.doomed) > 0 || !now.Before(p.sweepAt))
+	return deleting || p.collects > p.collected || p.tidied == 0 || p.tidied > p.slack()
 }
 
 // nextTidy returns when wantsTidying may next change by itself.
 func (p *publisher) nextTidy() time.Time {
 	now := time.Now()
 	next := now.Add(sweepEvery)
-	for _, at := range []time.Time{p.resume, p.sweepAt, p.changed.Add(p.bucket.Limits.Idle)} {
+	for _, at := range []time.Time{p.resume, p.deleteAt, p.sweepAt, p.changed.Add(p.bucket.Limits.Idle)} {
 		if at.After(now) && at.Before(next) {
 			next = at
 		}
@@ -100,26 +102,23 @@ func (p *publisher) tidy() error {
 		return nil
 	}
 	err := p.move(slack)
-	p.mu.Lock()
-	deleting := p.scrubs == 0 // one that begins later reads the present manifest
-	p.mu.Unlock()
-	finishing := collecting && deleting && p.tidied == collectedSlack
-	if err == nil && deleting && (finishing || !time.Now().Before(p.sweepAt)) {
-		err = p.sweep()
+	finishing := collecting && p.tidied == collectedSlack
+	if err == nil && (finishing || !time.Now().Before(p.deleteAt)) {
+		err = p.deleteGarbage(finishing)
 	}
-	if err == nil && deleting {
-		err = p.deleteSome(finishing)
-	}
-	if errors.Is(err, objectstore.ErrChanged) || errors.Is(err, disk.ErrSync) {
+	leased := errors.Is(err, ErrLeased)
+	switch {
+	case errors.Is(err, objectstore.ErrChanged), errors.Is(err, disk.ErrSync):
 		return err
-	}
-	if err != nil {
+	case leased:
+		err, p.deleteAt = nil, time.Now().Add(p.bucket.Limits.Patience/2)
+	case err != nil:
 		err, p.resume = fmt.Errorf("collecting garbage: %w", err), time.Now().Add(p.bucket.Limits.Patience)
 		p.suspectOrphans()
 	}
 	p.mu.Update(func() {
 		if p.untidy = err; err == nil && finishing {
-			p.collected = collects
+			p.collected, p.leased = collects, leased
 		}
 	})
 	return nil
@@ -182,9 +181,21 @@ func (g *group) unneeded(ctx context.Context, serial bucketpack.Serial, needed m
 	return ids, nil
 }
 
-func (p *publisher) deleteSome(all bool) error {
+// deleteGarbage deletes some of what nothing needs, or all of it.
+func (p *publisher) deleteGarbage(all bool) error {
 	const atOnce = 256
+	if all || !time.Now().Before(p.sweepAt) {
+		if err := p.sweep(); err != nil {
+			return err
+		}
+	}
 	n := len(p.doomed)
+	if n == 0 {
+		return nil
+	}
+	if err := p.checkLeases(); err != nil {
+		return err
+	}
 	if !all {
 		n = min(n, atOnce)
 	}

@@ -156,9 +156,21 @@ func (f Found) fill(dir string, m manifest, limits store.Limits) error {
 	return m.Cut.Revive(b.Local, dir, limits)
 }
 
-// View fills an empty folder with a group that exists, for reading alone. Its owner may
-// meanwhile delete what it needs, and a read then fails.
-func (f Found) View(dir string, limits store.Limits) error { return f.fill(dir, f.successor(), limits) }
+// Config returns the role and the rest that the group's owner had at the point. The group must exist.
+func (f Found) Config() store.Config { return f.manifest.Cut.State.Config }
+
+// View fills an empty folder with a group that exists. Its files can only be read, and
+// new ones stay on the local disk. Without a lease, its owner may delete what it needs.
+func (f Found) View(dir string, limits store.Limits) error {
+	for _, e := range f.manifest.Point.Entries {
+		if e.Number == 0 && path.Dir(e.Path) == "." {
+			if err := f.group.bucket.Local.Mkdir(filepath.Join(dir, e.Path)); err != nil {
+				return err
+			}
+		}
+	}
+	return f.fill(dir, f.successor(), limits)
+}
 
 // Claim fills an empty folder with the group, and makes this site its owner. If there
 // was none, create makes it. It fails with objectstore.ErrChanged if the bucket has moved on.

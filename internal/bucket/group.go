@@ -34,7 +34,6 @@ type group struct {
 	// problem is why the last attempt to publish failed, and untidy the last to tidy.
 	problem, untidy     error
 	coldBytes, newBytes int64
-	scrubs              int // during which nothing is deleted
 }
 
 func (b *Bucket) newGroup(name string) *group {

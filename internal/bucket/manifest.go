@@ -21,8 +21,8 @@ import (
 	"rmirror/internal/timeline"
 )
 
-// The folders of manifests and packs in the bucket. The first is also that of groups in a site's folder.
-const groupsName, dataName = "groups", "data"
+// The folders of manifests, packs and leases in the bucket. The first is also that of groups in a site's folder.
+const groupsName, dataName, leasesName = "groups", "data", "leases"
 
 // manifest is the root of a group, stored as JSON in a blob.
 type manifest struct {

@@ -36,6 +36,8 @@ type Mount struct {
 	// asked counts the calls of Publish, and published those that are answered. So for Collect.
 	asked, published    int
 	collects, collected int
+	// leased says that the last collection had to leave its garbage.
+	leased bool
 	// freezing keeps the order of frozen that of the folder's layers.
 	freezing monitor.Turn
 }
@@ -164,7 +166,13 @@ func (m *Mount) Publish(ctx context.Context) (timeline.Point, error) {
 // Collect returns once the hot tier is within its quota, and next to no garbage is left.
 func (m *Mount) Collect(ctx context.Context) error {
 	m.mu.Update(func() { m.untidy = nil })
-	return m.ask(ctx, &m.collects, &m.collected, func() error { return m.untidy })
+	err := m.ask(ctx, &m.collects, &m.collected, func() error { return m.untidy })
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if err == nil && m.leased {
+		return ErrLeased
+	}
+	return err
 }
 
 func (m *Mount) ask(ctx context.Context, asked, answered *int, failure func() error) error {

@@ -11,6 +11,7 @@ import (
 
 	"rmirror/internal/backlog"
 	"rmirror/internal/block"
+	"rmirror/internal/bucketfs"
 	"rmirror/internal/disk"
 	"rmirror/internal/monitor"
 	"rmirror/internal/store"
@@ -27,7 +28,7 @@ type router struct {
 
 // route is a mounted folder. One that the router has opened by itself, for reading, has a close.
 type route struct {
-	disk.FS
+	*bucketfs.FS
 	close func()
 }
 
@@ -54,7 +55,7 @@ func (r *router) split(path string) (dir, rest string, inGroup bool) {
 }
 
 // set mounts a folder, or with nil unmounts it.
-func (r *router) set(dir string, fsys disk.FS) {
+func (r *router) set(dir string, fsys *bucketfs.FS) {
 	r.turn.Take()
 	defer r.turn.Done()
 	if old := r.mounts[dir]; old.close != nil {
@@ -76,7 +77,7 @@ func (r *router) close() {
 }
 
 // mounted returns the filesystem of a group's folder, or nil if the group is not stored.
-func (r *router) mounted(dir string) (disk.FS, error) {
+func (r *router) mounted(dir string) (*bucketfs.FS, error) {
 	r.turn.Take()
 	defer r.turn.Done()
 	if mount, found := r.mounts[dir]; found {
@@ -113,14 +114,19 @@ func (r *router) resolve(path string) (place, error) {
 		return local, nil
 	}
 	fsys, err := r.mounted(dir)
-	if fsys == nil {
+	if fsys == nil || r.isView(dir) && !fsys.Has(rest) {
 		return local, err
 	}
 	return place{fsys, rest}, nil
 }
 
+// isView reports whether a group's folder is outside the site's own.
+func (r *router) isView(dir string) bool {
+	return filepath.Dir(dir) != filepath.Join(r.bucket.Dir, groupsName)
+}
+
 // top returns the filesystem that is mounted on a path itself, or nil.
-func (r *router) top(path string) disk.FS {
+func (r *router) top(path string) *bucketfs.FS {
 	r.turn.Take()
 	defer r.turn.Done()
 	return r.mounts[path].FS
@@ -158,7 +164,7 @@ func (r *router) List(dir string) ([]string, error) {
 	if top := r.top(dir); top != nil && err == nil {
 		var more []string
 		more, err = top.List(".")
-		names = slices.Sorted(slices.Values(append(names, more...)))
+		names = slices.Compact(slices.Sorted(slices.Values(append(names, more...))))
 	}
 	return names, err
 }

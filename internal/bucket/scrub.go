@@ -42,19 +42,24 @@ func (s *scrub) found(id bucketpack.ObjectID, bytes int64, damage error) {
 	s.note(bytes, damage)
 }
 
-// Scrub reads from the store, and checks, all that a new site would need of a group. This
-// site deletes none of it meanwhile. An error means that it could not finish.
+// Scrub reads from the store, and checks, all that a new site would need of a group. None
+// of it is deleted meanwhile. An error means that it could not finish.
 func (b *Bucket) Scrub(ctx context.Context, name string, progress func(report.Progress)) (report.Scrub, error) {
 	ctx, done := monitor.Either(ctx, b.ctx)
 	defer done()
+	release, err := b.Lease(ctx, name)
+	if err != nil {
+		return report.Scrub{}, err
+	}
+	defer release()
 	g := b.anyGroup(name)
-	var known manifest
-	g.mu.Update(func() { g.scrubs, known = g.scrubs+1, g.manifest })
-	defer g.mu.Update(func() { g.scrubs-- })
+	g.mu.Lock()
+	known := g.manifest
+	g.mu.Unlock()
 
 	s := &scrub{result: report.Scrub{Problems: []string{}}, checked: map[bucketpack.ObjectID]bool{}, progress: progress}
 	current, _ := b.Keys.AtRest()
-	err := bucketkey.Check(ctx, g.store, current)
+	err = bucketkey.Check(ctx, g.store, current)
 	if err != nil && !errors.Is(err, disk.ErrDamaged) {
 		return s.result, err
 	}

@@ -70,6 +70,13 @@ func (f *FS) Open(name string, mode disk.Mode) (disk.File, error) {
 	}
 }
 
+// Has reports whether a file or folder exists.
+func (f *FS) Has(name string) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.names.paths[name] != nil
+}
+
 // Mkdir implements disk.FS.
 func (f *FS) Mkdir(name string) error {
 	return f.changeNames("mkdir", name, func(n *namespace) (record, error) {

@@ -63,6 +63,9 @@ func (m *member) mountAndOpen(ctx context.Context, acceptLoss bool) (*group, err
 	if g.mount = mount; mount != nil {
 		mount.Follow(g.Store)
 	}
+	if g.primary != nil { // as a promotion ends any snapshot, whose name a new volume may take
+		m.site.guests.removeOf(m.name)
+	}
 	return g, nil
 }
 
@@ -90,6 +93,9 @@ func (s *Site) withStored(groups []report.Group) []report.Group {
 		names[i], groups[i].Store = g.Name, s.bucket.Report(g.Name)
 	}
 	groups = append(groups, s.bucket.Others(names)...)
+	for i, g := range groups {
+		groups[i].Snapshots = append(g.Snapshots, s.guests.describe(g.Name)...)
+	}
 	slices.SortFunc(groups, func(a, b report.Group) int { return strings.Compare(a.Name, b.Name) })
 	return groups
 }

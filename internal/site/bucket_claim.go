@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 
 	"rmirror/backupd"
 	"rmirror/internal/block"
@@ -26,14 +27,23 @@ func (s *Site) readStored(ctx context.Context, name string, missing error) (read
 	if s.bucket == nil || block.CheckName(name) != nil {
 		return reading{}, missing
 	}
-	found, err := s.bucket.Find(ctx, name)
+	endLease, err := s.bucket.Lease(ctx, name)
 	if err != nil {
 		return reading{}, err
 	}
-	if !found.Exists() {
-		return reading{}, errNoGroup(name)
+	var view reading
+	found, err := s.bucket.Find(ctx, name)
+	if err == nil && !found.Exists() {
+		err = errNoGroup(name)
 	}
-	return s.view(found, name)
+	if err == nil {
+		view, err = s.view(found, name)
+	}
+	if err != nil {
+		endLease()
+		return reading{}, err
+	}
+	return reading{view.Store, func() { view.release(); endLease() }}, nil
 }
 
 func (s *Site) view(found bucket.Found, name string) (r reading, err error) {
@@ -58,7 +68,8 @@ func (s *Site) view(found bucket.Found, name string) (r reading, err error) {
 // claim is a reason to give the site a group.
 type claim struct {
 	// allows, unless nil, judges a group that exists, before it is taken from its owner.
-	allows func(*group) error
+	// The group is a mirror, whatever its owner's configuration says.
+	allows func(g *group, owner store.Config) error
 	// create, unless nil, fills the folder of one that does not.
 	create func(dir string, limits store.Limits) error
 }
@@ -90,7 +101,7 @@ func (s *Site) tryClaim(ctx context.Context, name string, c claim) error {
 		if err != nil {
 			return err
 		}
-		err = c.allows(&group{Store: view.Store})
+		err = c.allows(&group{Store: view.Store}, found.Config())
 		if view.release(); err != nil {
 			return err
 		}
@@ -108,9 +119,12 @@ func (s *Site) tryClaim(ctx context.Context, name string, c claim) error {
 // over there if this site would accept that primary.
 func (s *Site) claimFor(hello wire.Hello, config store.Config) error {
 	return s.claim(s.ctx, hello.Group.Name, claim{
-		allows: func(g *group) error {
+		allows: func(g *group, owner store.Config) error {
 			if g.Identity() != hello.Group {
 				return fmt.Errorf("its object store has an unrelated group named %s; use another name, or run vgremove --force there", hello.Group.Name)
+			}
+			if owner.Role == store.Primary && owner.Term == hello.Term() || owner.Relay != 0 && slices.Contains(hello.Path, owner.Relay) {
+				return errSameStore
 			}
 			return backupd.Judge(hello, g.Store)
 		},
@@ -120,9 +134,11 @@ func (s *Site) claimFor(hello wire.Hello, config store.Config) error {
 	})
 }
 
+var errSameStore = errors.New("it would take the group from the site that feeds it, as both have the same --store; give it another prefix")
+
 // takingCommand is command for one that takes a group over in the bucket, if allows agrees.
 func (s *Site) takingCommand(ctx context.Context, name string, allows func(*group) error, run func(*member, *group) error) error {
-	if err := s.claim(ctx, name, claim{allows: allows}); err != nil {
+	if err := s.claim(ctx, name, claim{allows: func(g *group, _ store.Config) error { return allows(g) }}); err != nil {
 		return err
 	}
 	return s.command(ctx, name, run)
@@ -163,6 +179,7 @@ func (s *Site) claimToRemove(ctx context.Context, name string, force bool) error
 // removeFolder deletes a group that is closed, and first its objects. With force, it
 // leaves those that it cannot delete.
 func (s *Site) removeFolder(ctx context.Context, name string, force bool) error {
+	s.guests.removeOf(name)
 	dir := s.folders.entry(name)
 	stored, err := bucket.Holds(s.folders.fs, dir)
 	if stored && s.bucket == nil {

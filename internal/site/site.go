@@ -78,6 +78,7 @@ type Site struct {
 	coders     *effort.Site
 	stages     *backupd.Stages
 	memoryOnly bool
+	guests     guests
 
 	ctx     context.Context
 	stop    context.CancelCauseFunc
@@ -131,6 +132,7 @@ func (s *Site) Close() {
 	for _, m := range s.all() {
 		m.stopped.Wait()
 	}
+	s.guests.close()
 }
 
 func (s *Site) all() []*member {

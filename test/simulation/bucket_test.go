@@ -79,7 +79,7 @@ func (w *world) runStored() {
 	w.play(append(steps, []step{
 		{"weather", 6, s.changeWeather}, {"fair weather", 4, s.mirror.store.heal}, {"fall behind", 2, s.fallBehind},
 		{"wait stored", 6, func() { _ = s.waitStored(oneOf(w, time.Second, 20*time.Second)) }}, {"bucket alone", 8, s.checkMoments},
-		{"lose the folder", 1, s.loseFolder}, {"rival", 1, s.rival},
+		{"lose the folder", 1, s.loseFolder}, {"rival", 1, s.rival}, {"visitor", 2, s.visitor},
 	}...), s.checkCache, s.end)
 }
 
@@ -206,9 +206,8 @@ func (s *storedWorld) collectInBackground() {
 	s.background.Go(func() {
 		ctx, cancel := within(20 * time.Second)
 		defer cancel()
-		outbid := s.mirror.store.outbid.Load()
 		result, err := mirror.Scrub(ctx, group, func(report.Progress) {})
-		if err == nil && result.Damaged > 0 && !outbid && !s.mirror.store.outbid.Load() {
+		if err == nil && result.Damaged > 0 {
 			s.violated(storePromise, "a scrub raises a false alarm: %v", result.Problems)
 		}
 	})
@@ -266,7 +265,6 @@ func (s *storedWorld) checkAlone(m moment) {
 // loseFolder gives the mirror an empty disk. It may go back, but only to what was stored.
 func (s *storedWorld) loseFolder() {
 	s.calm()
-	s.background.Wait() // a scrub on the old site is not protected from the new one
 	n := s.mirror
 	n.crash(false)
 	n.reap()
@@ -294,11 +292,11 @@ func (s *storedWorld) rival() {
 	s.mirror.store.outbid.Store(true)
 	n, ctx := s.newcomer(s.objects), context.Background()
 	s.write()
-	if _, err := n.site.CreateSnapshots(ctx, group, "", nil); err == nil {
+	if _, err := n.site.Demote(ctx, group, true); err == nil {
 		for range 4 {
 			s.collectInBackground()
 			s.write()
-			if _, err := n.site.CollectGarbage(ctx, group); err != nil {
+			if _, err := n.site.CollectGarbage(ctx, group); err != nil && !errors.Is(err, bucket.ErrLeased) {
 				s.violated(storePromise, "the daemon that took the group over has lost it: %v", err)
 			}
 		}
@@ -322,6 +320,30 @@ func (s *storedWorld) rival() {
 	n.stop()
 	s.checkAlone(moment{s.memory.Clone(), s.stored})
 	s.loseFolder()
+}
+
+// visitor restores on a second daemon, slowly, while the mirror goes on and collects its garbage.
+func (s *storedWorld) visitor() {
+	s.calm()
+	if s.waitStored(time.Minute) != nil {
+		return
+	}
+	n := s.newcomer(s.objects)
+	defer n.stop()
+	c, err := n.site.OpenCopy(context.Background(), group, "")
+	if err != nil {
+		s.violated(storePromise, "a second daemon finds no point: %v", err)
+	}
+	defer c.Close()
+	for range 3 {
+		s.write()
+		_ = s.waitStored(time.Minute)
+		s.collectInBackground()
+		time.Sleep(oneOf(s.world, time.Second, 3*storePatience))
+	}
+	if restored, err := readCopy(c); err != nil || s.primary.own.find(restored) < 0 {
+		s.violated(storePromise, "a slow restore on a second daemon gives no state of the group: %v", err)
+	}
 }
 
 // checkCache is promise 4 for a stored group. Each writer may overshoot by one record.
