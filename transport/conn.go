@@ -52,6 +52,7 @@ type Conn struct {
 
 	origin origin
 	proofs atomic.Pointer[[]byte] // the peer's latest
+	proved []Key                  // by this site, once it has sent any
 
 	workers atomic.Int32
 	limiter *rate.Limiter

@@ -11,9 +11,9 @@ import (
 // key. Its prologue is the link's handshake hash, which is Noise's channel binding, and
 // a byte that is 1 if the client is the prover. It is therefore of no use on another
 // link, or when sent back. A side's proofs are the body of one heartbeat, and replace
-// those before.
+// the key that opened the link and any proofs before, so a key can be taken back too.
 
-// maxProofs bounds the further keys that a side shows.
+// maxProofs bounds the keys that a side shows.
 const maxProofs = 16
 
 var proofSuite = noise.NewCipherSuite(noise.DH25519, noise.CipherChaChaPoly, noise.HashSHA256)
@@ -32,14 +32,21 @@ func (o origin) proofPrologue(ours bool) []byte {
 	return slices.Concat(o.hash, []byte{0})
 }
 
-// Prove shows the peer that this site holds keys, of which the first 16 count. It sends
-// nothing for the key that opened the link.
+// Prove shows the peer which keys this site holds, of which 16 count. It sends nothing if
+// the peer knows that already. One goroutine at a time may call it.
 func (c *Conn) Prove(keys []Key) error {
+	if i := slices.Index(keys, c.origin.key); i > 0 {
+		keys = slices.Concat(keys[i:i+1], keys[:i], keys[i+1:])
+	}
+	keys = keys[:min(len(keys), maxProofs)]
+	if c.proved == nil {
+		c.proved = []Key{c.origin.key}
+	}
+	if len(keys) == 0 || slices.Equal(keys, c.proved) {
+		return nil
+	}
 	var proofs []byte
-	for _, key := range keys[:min(len(keys), maxProofs)] {
-		if key == c.origin.key {
-			continue
-		}
+	for _, key := range keys {
 		state, err := newHandshake(terms{proofSuite, c.origin.proofPrologue(true)}, key, true)
 		if err == nil {
 			proofs, _, _, err = state.WriteMessage(proofs, nil)
@@ -48,22 +55,20 @@ func (c *Conn) Prove(keys []Key) error {
 			return err
 		}
 	}
-	if proofs == nil {
-		return nil
-	}
+	c.proved = slices.Clone(keys)
 	return c.Send(heartbeat, proofs)
 }
 
-// PeerHolds reports whether the peer opened the link with a key, or has proved it since.
+// PeerHolds reports whether a key is among those that the peer proved last. Until it
+// proves any, it holds the one that opened the link.
 func (c *Conn) PeerHolds(key Key) bool {
-	if key == c.origin.key {
-		return true
+	proofs := c.proofs.Load()
+	if proofs == nil {
+		return key == c.origin.key
 	}
-	if proofs := c.proofs.Load(); proofs != nil {
-		for proof := range slices.Chunk(*proofs, noiseMessageSize) {
-			if accept(terms{proofSuite, c.origin.proofPrologue(false)}, key, proof) != nil {
-				return true
-			}
+	for proof := range slices.Chunk(*proofs, noiseMessageSize) {
+		if accept(terms{proofSuite, c.origin.proofPrologue(false)}, key, proof) != nil {
+			return true
 		}
 	}
 	return false

@@ -10,6 +10,7 @@ import (
 
 	"rmirror/internal/control"
 	"rmirror/internal/keyring"
+	"rmirror/transport"
 )
 
 var keysCommand = &cli.Command{
@@ -55,19 +56,34 @@ Examples:
 
 // editKeys runs as the user, as the daemon need not be allowed to write its key file.
 func editKeys(c *cli.Context, list control.KeyList, label keyring.Entry) error {
-	file, err := keyring.ReadFile(list.File)
-	if err != nil {
-		return err
-	}
-	if c.IsSet("retire") {
-		id := strings.ToLower(strings.TrimSpace(c.String("retire")))
-		for _, key := range list.Keys {
-			if key.ID == id && len(key.NeededBy) > 0 && !c.Bool("force") {
-				return fmt.Errorf("the sites of %s share no other key; add the new key on each first, or end their links with --force", strings.Join(key.NeededBy, ", "))
-			}
+	return keyring.Edit(list.File, func(file *keyring.File) error {
+		if c.IsSet("retire") {
+			return retireKey(c, file, list)
 		}
-		return file.Retire(id)
+		return addKeys(c, file, label)
+	})
+}
+
+func retireKey(c *cli.Context, file *keyring.File, list control.KeyList) error {
+	id := strings.ToLower(strings.TrimSpace(c.String("retire")))
+	for _, key := range list.Keys {
+		if key.ID == id && len(key.NeededBy) > 0 && !c.Bool("force") {
+			return fmt.Errorf("the sites of %s share no other key; add the new key on each first, or end their links with --force", strings.Join(key.NeededBy, ", "))
+		}
 	}
+	own, _ := keyring.New(file.Entries...).AtRest()
+	opensStore := list.Store && slices.ContainsFunc(own, func(key transport.Key) bool { return key.ID() == id })
+	if opensStore && len(own) == 1 {
+		return fmt.Errorf("%s is the only key that opens the object store; first add another that has no --groups", id)
+	}
+	err := file.Retire(id)
+	if err == nil && opensStore {
+		fmt.Fprintf(c.App.ErrWriter, "%s will no longer open the object store. Renew the copy of %s that you keep for a disaster.\n", id, list.File)
+	}
+	return err
+}
+
+func addKeys(c *cli.Context, file *keyring.File, label keyring.Entry) error {
 	added, err := keyring.ReadFile(c.String("add"))
 	if err != nil {
 		return err

@@ -14,4 +14,6 @@ type KeysRequest struct {
 type KeyList struct {
 	File string        `json:"file"`
 	Keys []keyring.Use `json:"keys"`
+	// Store says that the daemon has an object store, which its own keys open.
+	Store bool `json:"store,omitempty"`
 }

@@ -21,6 +21,7 @@ import (
 type credentials struct {
 	ring             *keyring.Ring
 	keyFile, certDir string
+	hasStore         bool
 	log              *slog.Logger
 
 	reloading sync.Mutex
@@ -30,7 +31,7 @@ type credentials struct {
 
 // openCredentials also takes over SIGHUP, until close.
 func openCredentials(o Options) (*credentials, error) {
-	c := &credentials{ring: o.Keys, keyFile: o.KeyFile, certDir: o.NBDCerts, log: o.Log, hangups: make(chan os.Signal, 1)}
+	c := &credentials{ring: o.Keys, keyFile: o.KeyFile, certDir: o.NBDCerts, hasStore: o.Store != nil, log: o.Log, hangups: make(chan os.Signal, 1)}
 	if err := c.readCertificates(); err != nil {
 		return nil, err
 	}
@@ -110,5 +111,5 @@ func (c *credentials) keys(_ context.Context, r control.KeysRequest, _ watcher) 
 			return control.KeyList{}, err
 		}
 	}
-	return control.KeyList{File: c.keyFile, Keys: c.ring.Uses()}, nil
+	return control.KeyList{File: c.keyFile, Keys: c.ring.Uses(), Store: c.hasStore}, nil
 }

@@ -12,6 +12,39 @@ import (
 	"rmirror/internal/disk"
 )
 
+// Edit reads a key file and lets change edit it, while any other Edit of it waits.
+func Edit(path string, change func(*File) error) error {
+	held, err := lock(path)
+	if err != nil {
+		return fmt.Errorf("locking the key file: %w", err)
+	}
+	defer held.Close()
+	f, err := ReadFile(path)
+	if err != nil {
+		return err
+	}
+	return change(f)
+}
+
+// lock tries again if the file was replaced while it waited.
+func lock(path string) (*os.File, error) {
+	for {
+		file, err := os.Open(path)
+		if err != nil {
+			return nil, err
+		}
+		lockErr := syscall.Flock(int(file.Fd()), syscall.LOCK_EX)
+		locked, lockedErr := file.Stat()
+		named, namedErr := os.Stat(path)
+		if err = errors.Join(lockErr, lockedErr, namedErr); err == nil && os.SameFile(locked, named) {
+			return file, nil
+		}
+		if file.Close(); err != nil {
+			return nil, err
+		}
+	}
+}
+
 // Add writes further keys at the end of the file.
 func (f *File) Add(entries ...Entry) error {
 	text := strings.TrimRight(f.text, "\n") + "\n"

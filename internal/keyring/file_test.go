@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"reflect"
 	"strings"
+	"sync"
 	"testing"
 
 	"golang.org/x/text/encoding/unicode"
@@ -90,6 +91,23 @@ func TestEditsKeepCommentsModeLinksAndEveryKey(t *testing.T) {
 	after, _ := os.Stat(target)
 	if want := "# ours\n" + old.Key.Text() + " retired # since May\n" + next.Line(); string(text) != want || after.Mode() != before.Mode() {
 		t.Errorf("the file has the mode %v, and is %q", after.Mode(), text)
+	}
+}
+
+func TestEditsAtOneTimeLoseNoKey(t *testing.T) {
+	const edits = 16
+	path := save(t, transport.GenerateKey().Text())
+	var editing sync.WaitGroup
+	for range edits {
+		editing.Go(func() {
+			if err := Edit(path, func(f *File) error { return f.Add(entry()) }); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	editing.Wait()
+	if f, err := ReadFile(path); err != nil || len(f.Entries) != 1+edits {
+		t.Errorf("got %+v, %v", f, err)
 	}
 }
 

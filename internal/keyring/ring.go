@@ -110,6 +110,8 @@ func (r *Ring) Dial(group, address string, open func(transport.Key) (*transport.
 			return nil, err
 		}
 		r.remember(way, key)
+		// The peer judges the hello by the proofs that came before it.
+		_ = conn.Prove(keys) // the link's receiver notices a failure
 		if r.Guard(conn, group) != nil {
 			conn.Close()
 			return nil, errWithdrawn
@@ -129,7 +131,7 @@ func (r *Ring) remember(way route, key transport.Key) {
 }
 
 // Guard admits a link for a group, or refuses it in words for the peer. Until an admitted
-// link is closed, it shows the peer the further keys that could carry it.
+// link is closed, it shows the peer the keys that could carry it.
 func (r *Ring) Guard(conn *transport.Conn, group string) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -44,7 +44,11 @@ func (s *sites) link(group string) (server *transport.Conn, err error) {
 	if err != nil {
 		return nil, err
 	}
+	_ = client.Send(1, []byte("hello")) // the server reports a failure
 	server = <-accepted
+	if _, err := server.Receive(1<<10, nil); err != nil {
+		return nil, err
+	}
 	for _, conn := range []*transport.Conn{client, server} {
 		go func() { _, _ = conn.Receive(1<<10, nil) }()
 		s.t.Cleanup(conn.Close)
@@ -107,6 +111,35 @@ func TestWithdrawingAKeyEndsTheLinksOfPeersThatHaveNoOther(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAKeyThatThePeerHasRetiredNoLongerCounts(t *testing.T) {
+	old, next := entry(), entry()
+	for name, c := range map[string]struct {
+		left   Entry
+		needed int
+	}{"the key that opened the link": {next, 1}, "a further key": {old, 0}} {
+		withSites(t, []Entry{old, next}, []Entry{old, next}, func(t *testing.T, s *sites) {
+			if _, err := s.link("db"); err != nil {
+				t.Fatal(err)
+			}
+			s.client.Replace([]Entry{c.left})
+			time.Sleep(time.Second)
+			if uses := s.server.Uses(); uses[c.needed].NeededBy == nil || uses[1-c.needed].Links != 0 {
+				t.Errorf("without %s, the uses are %+v", name, uses)
+			}
+		})
+	}
+}
+
+func TestAnyOfAPeersKeysMayBeTheOneThatReachesTheGroup(t *testing.T) {
+	first, second := entry(), entry()
+	confined := []Entry{{Key: first.Key, Groups: []string{"web"}}, {Key: second.Key, Groups: []string{"db"}}}
+	withSites(t, []Entry{first, second}, confined, func(t *testing.T, s *sites) {
+		if _, err := s.link("db"); err != nil {
+			t.Error(err)
+		}
+	})
 }
 
 func TestALinkThatEndsIsForgotten(t *testing.T) {

@@ -13,6 +13,7 @@ import (
 	"rmirror/internal/control"
 	"rmirror/internal/keyring"
 	"rmirror/internal/report"
+	"rmirror/internal/s3mock"
 	"rmirror/internal/store"
 	"rmirror/test/rig"
 )
@@ -76,6 +77,21 @@ func TestAKeyIsRotatedUnderALinkThatNeverBreaks(t *testing.T) {
 	late := rig.StartSite(t, oldKey)
 	late.Run("vgcreate", "--mirror", p.b.Listen, "other")
 	awaitFailure(t, late, "other", "different keys")
+}
+
+func TestTheLastKeyToAnObjectStoreIsNotRetired(t *testing.T) {
+	t.Parallel()
+	own, ownID := keygen(t)
+	confined, _ := keygen(t, "--groups", "db")
+	s := newStoredSite(t, s3mock.Start(t), own)
+	s.Start()
+	s.Run("keys", "--add", confined)
+	requireFailure(t, s.Try("keys", "--retire", ownID, "--force"), exitFailed, "only key that opens the object store")
+
+	s.Run("keys", "--add", rig.NewKey(t))
+	requireContains(t, s.Try("keys", "--retire", ownID).Stderr, "Renew the copy of "+own)
+	s.Kill()
+	s.Start()
 }
 
 func awaitFailure(t *testing.T, s *rig.Site, group, reason string) {
