@@ -46,23 +46,19 @@ func TestEachCommandHasExamplesThatParse(t *testing.T) {
 	}
 }
 
-func TestTheReferenceNamesEveryCommandAndFlag(t *testing.T) {
-	reference, err := os.ReadFile("../../docs/commands.md")
+func TestTheReferenceIsCurrent(t *testing.T) {
+	kept, err := os.ReadFile("../../docs/reference.md")
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, command := range newApp().VisibleCommands() {
-		words := []string{"`" + command.Name}
-		for _, flag := range command.Flags {
-			if flag != cli.HelpFlag {
-				words = append(words, "--"+flag.Names()[0])
-			}
-		}
-		for _, word := range words {
-			if !strings.Contains(string(reference), word) {
-				t.Errorf("docs/commands.md lacks %s, of %s", word, command.Name)
-			}
-		}
+	var generated strings.Builder
+	app := newApp()
+	app.Writer = &generated
+	if err := app.Run([]string{"rmirror", "manual"}); err != nil {
+		t.Fatal(err)
+	}
+	if generated.String() != string(kept) {
+		t.Error("docs/reference.md is out of date; run make reference")
 	}
 }
 

@@ -34,7 +34,7 @@ type flagTable struct {
 func (p Program) Reference() string {
 	var r reference
 	r.WriteString("# Command reference\n\n`make reference` writes this page from the commands' definitions. [Commands](commands.md) has the forms of values,\n" +
-		"the exit statuses and the JSON.\n\n| Topic | Commands |\n|---|---|\n")
+		"the exit statuses and the JSON, and [Limits](limits.md) the bounds.\n\n| Topic | Commands |\n|---|---|\n")
 	for _, commands := range p.categories() {
 		var links []string
 		for _, c := range commands {
