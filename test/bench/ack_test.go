@@ -52,7 +52,7 @@ func TestAckMemory(t *testing.T) {
 	race{
 		title: "Flushes to memory", note: ackNote,
 		contenders: append(ackContenders(nil), contender{name: "nbdkit", start: startNbdkit}),
-		baseline:   "nbdkit", workloads: "flushed", byApplication: true, target: ackTarget(2),
+		baseline:   "nbdkit", workloads: "flushed", multiple: 2, chart: "ack-memory", byApplication: true, target: ackTarget(2),
 	}.run(t)
 }
 
@@ -62,7 +62,7 @@ func TestAckSlowDisk(t *testing.T) {
 		title:      "Flushes to memory, with slow disks",
 		note:       ackNote + fmt.Sprintf("strace adds %v to each sync of each site.\n", slowSync),
 		contenders: ackContenders(slowDisk(t, slowSync)),
-		baseline:   "local", workloads: "flushed", byApplication: true, target: ackTarget(10),
+		baseline:   "local", workloads: "flushed", multiple: 2, chart: "ack-slow-disk", byApplication: true, target: ackTarget(10),
 	}.run(t)
 }
 
@@ -81,14 +81,14 @@ func TestAckDisk(t *testing.T) {
 	tb := table{
 		title: fmt.Sprintf("A flush over a round trip of %v, with syncs of %v", wanRoundTrip, slowSync),
 		note: flushedWrites.title + ". `--ack local` measures one sync, and `--ack memory` one round trip.\n" +
-			"The syncs overlap if `--ack disk` is nearer to a round trip and one sync than to a round trip and two.\n" + usageNote,
+			"The syncs overlap if `--ack disk` is nearer to a round trip and one sync than to a round trip and two.",
 	}
 	tb.addWith(evidenceHeadings, "`--ack`", "Write and flush, ms", "Syncs beyond the round trip", "Target")
 	for _, c := range contenders {
 		beyond, judged := absent, absent
 		if c.name == "disk" {
 			syncs := (millis("disk").median() - millis("memory").median()) / millis("local").median()
-			beyond, judged = number(syncs), verdict(syncs, "< 1.5", syncs < 1.5)
+			beyond, judged = number(syncs), below(syncs, 1.5)
 		}
 		tb.addWith(evidenceCells(laps[c.name]), c.name, millis(c.name).String(), beyond, judged)
 	}

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"math"
@@ -35,8 +36,8 @@ type workload struct {
 	// halfRandom makes every other request, by chance, follow the one before it.
 	halfRandom     bool
 	incompressible bool
-	// limit, unless 0, ends the job early. perSecond, unless 0, paces its requests.
-	limit     time.Duration
+	// timed ends the job after -lap at the latest. perSecond, unless 0, paces its requests.
+	timed     bool
 	perSecond int
 	// connections, unless 0, is how many clients share the work, each in a region of its
 	// own. totalBytes, unless 0, is how much they move, be it a part of the volumes or several passes.
@@ -47,7 +48,7 @@ type workload struct {
 var (
 	randomWrites     = workload{name: "random", title: "4 KiB random writes, depth 32", pattern: "randwrite", requestBytes: 4096, depth: 32, divisor: 4}
 	sequentialWrites = workload{name: "sequential", title: "1 MiB sequential writes, depth 8", pattern: "write", requestBytes: mebibyte, depth: 8, divisor: 1}
-	flushedWrites    = workload{name: "flushed", title: "4 KiB random writes, each flushed, depth 1", pattern: "randwrite", requestBytes: 4096, depth: 1, flushed: true, divisor: 4, limit: 2 * time.Second}
+	flushedWrites    = workload{name: "flushed", title: "4 KiB random writes, each flushed, depth 1", pattern: "randwrite", requestBytes: 4096, depth: 1, flushed: true, divisor: 4, timed: true}
 	randomReads      = workload{name: "read", title: "4 KiB random reads, depth 32", pattern: "randread", requestBytes: 4096, depth: 32, divisor: 2}
 )
 
@@ -56,7 +57,15 @@ func (w workload) String() string { return w.name }
 func (w workload) reads() bool { return w.pattern == "randread" }
 
 func (w workload) volumeBytes(largest int64) int64 {
-	return max(1, largest/w.divisor/mebibyte) * mebibyte
+	return wholeMebibytes(largest / w.divisor)
+}
+
+// limit is 0 for none.
+func (w workload) limit() time.Duration {
+	if w.timed {
+		return *lapTime
+	}
+	return 0
 }
 
 // rate is in the workload's unit.
@@ -85,9 +94,9 @@ type latency struct{ median, p99, p999, longest float64 }
 func (w workload) arguments(s *system) []string {
 	arguments := []string{"--output-format=json", "--output=result", "--thread", "--group_reporting", "--ioengine=nbd",
 		"--rw=" + w.pattern, fmt.Sprint("--bs=", w.requestBytes), fmt.Sprint("--iodepth=", w.depth),
-		fmt.Sprintf("--runtime=%dms", w.limit.Milliseconds()), fmt.Sprint("--rate_iops=", w.perSecond),
+		fmt.Sprintf("--runtime=%dms", w.limit().Milliseconds()), fmt.Sprint("--rate_iops=", w.perSecond),
 		"--refill_buffers", "--randrepeat=0", // or a second job would write the first one's data
-		"--exec_postrun=echo >&3 && true"} // fio redirects the output of the last command
+		"--exec_prerun=echo >&3 && true", "--exec_postrun=echo >&3 && true"} // fio redirects the output of the last command
 	if !w.incompressible {
 		arguments = append(arguments, "--buffer_compress_percentage=50", "--buffer_compress_chunk=4096")
 	}
@@ -107,28 +116,31 @@ func (w workload) arguments(s *system) []string {
 	return arguments
 }
 
-// run runs fio, and calls then as soon as the last request is answered, while fio
-// still has to wind up.
-func (w workload) run(t testing.TB, s *system, then func()) outcome {
+// run runs fio. It calls began as fio comes to its first request, and then as soon as
+// the last is answered, while fio still has to wind up.
+func (w workload) run(t testing.TB, s *system, began, then func()) outcome {
 	t.Helper()
 	testtool.Need(t, "fio")
 	folder := rig.TempDir(t)
 	command := exec.CommandContext(t.Context(), "fio", w.arguments(s)...)
-	ended, notice, err := os.Pipe()
+	notices, notice, err := os.Pipe()
 	check(t, err)
-	defer ended.Close()
+	defer notices.Close()
 	var output bytes.Buffer
 	command.Dir, command.ExtraFiles, command.Stdout, command.Stderr = folder, []*os.File{notice}, &output, &output
 	err = command.Start()
 	notice.Close()
 	check(t, err)
 
-	_, noticeErr := io.ReadFull(ended, make([]byte, max(1, w.connections)))
+	// Each job gives notice of its start and of its end.
+	_, startErr := notices.Read(make([]byte, 1))
+	began()
+	_, endErr := io.ReadFull(notices, make([]byte, 2*max(1, w.connections)-1))
 	start := time.Now()
 	then()
 	afterwards := time.Since(start)
-	if err := command.Wait(); err != nil || noticeErr != nil {
-		t.Fatalf("fio: %v, %v\n%s", err, noticeErr, &output)
+	if err := errors.Join(command.Wait(), startErr, endErr); err != nil {
+		t.Fatalf("fio: %v\n%s", err, &output)
 	}
 	result := w.parse(t, must(os.ReadFile(filepath.Join(folder, "result")))(t), cmp.Or(w.totalBytes, s.client.Size()*int64(len(s.uris))))
 	result.afterwards = afterwards
@@ -162,7 +174,7 @@ func (w workload) parse(t testing.TB, report []byte, want int64) outcome {
 		done = job.Read
 	}
 	took := time.Duration(done.Millis) * time.Millisecond
-	whole := done.Bytes == want || w.limit > 0 && took >= w.limit*9/10
+	whole := done.Bytes == want || w.timed && took >= w.limit()*9/10
 	// fio ends without flushing the last write.
 	if !whole || done.Bytes == 0 || took == 0 || w.flushed && job.Sync.Latency.N < done.Bytes/w.requestBytes-1 {
 		t.Fatalf("fio should have moved %d bytes, and reports %+v", want, job)

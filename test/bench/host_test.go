@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"syscall"
 	"testing"
 
@@ -31,6 +32,31 @@ func startProcess(t testing.TB, command *exec.Cmd) int {
 		}
 	})
 	return command.Process.Pid
+}
+
+// execute runs a command that must succeed, and returns its output.
+func execute(t testing.TB, program string, arguments ...string) string {
+	t.Helper()
+	return finish(t, exec.CommandContext(t.Context(), program, arguments...))
+}
+
+func finish(t testing.TB, command *exec.Cmd) string {
+	t.Helper()
+	output, err := command.CombinedOutput()
+	if err != nil {
+		t.Fatalf("%v: %v\n%s", command, err, output)
+	}
+	return string(output)
+}
+
+// find returns what the first group of a pattern matches in a text.
+func find(t testing.TB, pattern, text string) string {
+	t.Helper()
+	match := regexp.MustCompile(pattern).FindStringSubmatch(text)
+	if match == nil {
+		t.Fatalf("nothing matches %s in:\n%s", pattern, text)
+	}
+	return match[1]
 }
 
 // syncFolders leaves no dirty pages in some folders. Syncing the folder above them

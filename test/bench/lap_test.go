@@ -24,6 +24,8 @@ type contender struct {
 	frozen bool
 	// watched, unless 0, is how often its status is read during the workload. That takes CPU.
 	watched time.Duration
+	// hinder, unless nil, is in force during the workload, until its result is called.
+	hinder func(*system) func()
 }
 
 func (c contender) String() string { return c.name }
@@ -44,7 +46,7 @@ func protectedRate(l lap) float64   { return l.protected }
 var evidenceHeadings = append(slices.Clone(usageHeadings), memoryHeading)
 
 func evidenceCells(laps []lap) []string {
-	return append(usageCells(laps, func(l lap) usage { return l.usage }), memoryCell(laps, func(l lap) peakMemory { return l.memory }))
+	return append(usageCells(laps), memoryCell(laps, func(l lap) peakMemory { return l.memory }))
 }
 
 // runLap starts a contender on a fresh volume, measures a workload, and checks the mirror.
@@ -75,7 +77,7 @@ func runLap(t *testing.T, w workload, c contender, size int64) lap {
 // fill runs a workload that is not measured, and leaves it protected.
 func (s *system) fill(t testing.TB, w workload) {
 	t.Helper()
-	w.run(t, s, func() {})
+	w.run(t, s, func() {}, func() {})
 	check(t, s.client.Flush())
 	if s.protect != nil {
 		s.protect()
@@ -85,7 +87,7 @@ func (s *system) fill(t testing.TB, w workload) {
 // measure runs a workload on the contender's system, and leaves it protected.
 func (c contender) measure(t testing.TB, s *system, w workload) lap {
 	t.Helper()
-	timed := s.protect != nil && !w.reads() && !c.frozen
+	timed := s.protect != nil && !w.reads() && !c.frozen && c.hinder == nil
 	if c.frozen {
 		s.link.Set(rig.Shape{Frozen: true})
 	}
@@ -95,8 +97,14 @@ func (c contender) measure(t testing.TB, s *system, w workload) lap {
 	if c.watched > 0 {
 		watched = s.watch(t, c.watched)
 	}
-	used := meterUsage(t, s.pids)
+	var used func() usage
+	release := func() {}
 	done := w.run(t, s, func() {
+		if used = s.meterUsage(t); c.hinder != nil {
+			release = c.hinder(s)
+		}
+	}, func() {
+		release()
 		if result.statuses = watched(); timed {
 			s.protect()
 		}
@@ -111,6 +119,8 @@ func (c contender) measure(t testing.TB, s *system, w workload) lap {
 			t.Fatalf("the mirror lacks nothing, though its link is frozen: %+v", m)
 		}
 		s.link.Set(rig.Shape{})
+	}
+	if c.frozen || c.hinder != nil {
 		s.protect()
 	}
 	result.memory = s.peakMemory()
@@ -123,6 +133,11 @@ type statuses []report.Group
 // lagMillis leaves out none of them, so a percentile of it is one of time.
 func (all statuses) lagMillis() samples {
 	return collect(all, func(g report.Group) float64 { return 1000 * g.Mirrors[0].LagSeconds })
+}
+
+// lagAt returns a percentile of the lag in a lap.
+func lagAt(percent float64) func(lap) float64 {
+	return func(l lap) float64 { return l.statuses.lagMillis().percentile(percent) }
 }
 
 // watch polls the primary. It returns a function that stops that, and gives the statuses

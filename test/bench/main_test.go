@@ -3,24 +3,56 @@
 package bench
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"rmirror/internal/units"
 	"rmirror/test/rig"
 )
 
 var (
-	rounds     = flag.Int("rounds", 3, "how often to repeat each measurement")
+	roundCount = flag.Int("rounds", 0, "how often to repeat each measurement (default: 3, or 1 for "+strings.Join(singleRound, ", ")+")")
+	lapTime    = flag.Duration("lap", 2*time.Second, "the time that each timed lap takes a multiple of")
+	volumeSize = flag.String("size", "256M", "the amount of data that each other lap takes a multiple or a part of")
 	sideNames  = flag.String("sides", "", "the sides or rows to run, separated by commas (default: a benchmark's usual ones)")
 	extraFlags = flag.String("settings", "", "further vgcreate settings for rmirror, such as '--pipeline fine'")
 	outFolder  = flag.String("out", "", "a folder for each benchmark's tables and charts (default: only print the tables)")
 )
 
-func TestMain(m *testing.M) { rig.Main(m) }
+// singleRound lists the benchmarks that count bytes, or repeat within a lap.
+var singleRound = []string{"Traces", "RandomData", "Plan", "SnapshotOpening"}
+
+func TestMain(m *testing.M) {
+	flag.Parse()
+	size, err := units.ParseSize(*volumeSize)
+	if err != nil || size < mebibyte || size > 64<<30 || *roundCount < 0 || *roundCount > 1000 || *lapTime < 100*time.Millisecond || *lapTime > time.Hour {
+		fmt.Fprintln(os.Stderr, "-size must be from 1M to 64G, -rounds at most 1000, and -lap from 100ms to 1h")
+		os.Exit(2)
+	}
+	rig.Main(m)
+}
+
+// benchmarkName is that of the top-level test, without "Test".
+func benchmarkName(t testing.TB) string {
+	name, _, _ := strings.Cut(strings.TrimPrefix(t.Name(), "Test"), "/")
+	return name
+}
+
+func rounds(t testing.TB) int {
+	if slices.Contains(singleRound, benchmarkName(t)) {
+		return cmp.Or(*roundCount, 1)
+	}
+	return cmp.Or(*roundCount, 3)
+}
+
+// wholeMebibytes rounds a size down, to no less than one.
+func wholeMebibytes(size int64) int64 { return max(1, size/mebibyte) * mebibyte }
 
 // must returns a value, or ends the test: must(os.Open(path))(t).
 func must[T any](value T, err error) func(testing.TB) T {
@@ -64,7 +96,7 @@ func choose[T fmt.Stringer](t testing.TB, list string, all []T) (chosen []T) {
 // subtest, so its processes and files are gone before the next.
 func takeTurns[T fmt.Stringer, Result any](t *testing.T, name string, items []T, measure func(*testing.T, T) Result) map[string][]Result {
 	results := map[string][]Result{}
-	for round := range *rounds {
+	for round := range rounds(t) {
 		for turn := range items {
 			item := items[(round+turn)%len(items)]
 			passed := t.Run(fmt.Sprintf("%s/%s/%d", name, item, round+1), func(t *testing.T) {

@@ -11,10 +11,7 @@ import (
 	"rmirror/internal/units"
 )
 
-var (
-	volumeSize    = flag.String("size", "512M", "the amount of data that each benchmark takes a multiple or a part of")
-	workloadNames = flag.String("workloads", "", "which of a benchmark's workloads to run, such as random, sequential, flushed and read")
-)
+var workloadNames = flag.String("workloads", "", "which of a benchmark's workloads to run, such as random, sequential, flushed and read")
 
 // race runs fio against contenders that take turns.
 type race struct {
@@ -25,8 +22,10 @@ type race struct {
 	// baseline names the contender that the others are compared with.
 	baseline  string
 	workloads string
-	// doubled runs it at twice the usual size.
-	doubled bool
+	// multiple, unless 0, multiplies -size.
+	multiple int64
+	// chart, unless empty, begins the names of its charts.
+	chart string
 	// byApplication compares the application's rates, where the protected ones are usual.
 	byApplication bool
 	// target, unless nil, returns the least ratio to the baseline, or 0 for none.
@@ -38,12 +37,9 @@ type heats map[string]map[string][]lap
 
 func (r race) run(t *testing.T) heats {
 	contenders, results := choose(t, *sideNames, r.contenders), heats{}
-	all := []workload{randomWrites, sequentialWrites, flushedWrites, randomReads}
+	all := append([]workload{randomWrites, sequentialWrites, flushedWrites, randomReads}, paperWorkloads(t)...)
 	for _, w := range choose(t, cmp.Or(*workloadNames, r.workloads), all) {
-		size := w.volumeBytes(parseSize(t, *volumeSize))
-		if r.doubled {
-			size *= 2
-		}
+		size := w.volumeBytes(parseSize(t, *volumeSize) * max(1, r.multiple))
 		laps := takeTurns(t, w.name, contenders, func(t *testing.T, c contender) lap { return runLap(t, w, c, size) })
 		results[w.name] = laps
 
@@ -62,18 +58,31 @@ func (r race) run(t *testing.T) heats {
 			tb.addWith(evidenceCells(own), c.name, collect(own, applicationRate).String(), collect(own, protectedRate).String(), times(ratio), judged)
 		}
 		tb.print(t)
+		if r.chart != "" {
+			drawRates(t, chart{name: r.chart + "-" + w.name, title: tb.title, yLabel: w.unit()}, contenders, laps)
+		}
 	}
 	return results
 }
 
+func drawRates(t testing.TB, c chart, contenders []contender, laps map[string][]lap) {
+	t.Helper()
+	application, protected := series{name: "application"}, series{name: "protected"}
+	for _, side := range contenders {
+		c.labels = append(c.labels, side.name)
+		application.figures = append(application.figures, collect(laps[side.name], applicationRate))
+		protected.figures = append(protected.figures, collect(laps[side.name], protectedRate))
+	}
+	c.drawBars(t, application, protected)
+}
+
 func describeRun(w workload, size int64) string {
 	limit, data := "", "half-compressible"
-	if w.limit > 0 {
-		limit = fmt.Sprintf(", for at most %v", w.limit)
+	if w.timed {
+		limit = fmt.Sprintf(", for at most %v", w.limit())
 	}
 	if w.incompressible {
 		data = "incompressible"
 	}
-	return fmt.Sprintf("Each block of a fresh volume of %s, once%s, with %s data.\n"+
-		"The protected rate's clock stops when the mirror has everything on disk.\n%s", units.Size(size), limit, data, usageNote)
+	return fmt.Sprintf("%s on a fresh volume of that size%s, with %s data.", units.Size(size), limit, data)
 }

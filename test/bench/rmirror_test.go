@@ -38,8 +38,8 @@ type setup struct {
 	shape       *rig.Shape
 	settings    string
 	mirrorFlags []string
-	// memoryPeer adds a site that has no volumes.
-	memoryPeer bool
+	// memoryPeer adds a site that has no volumes. unmirrored leaves the mirror out of the group.
+	memoryPeer, unmirrored bool
 	// The wrappers are those of rig.Site.
 	primaryWrapper, mirrorWrapper []string
 }
@@ -83,7 +83,10 @@ func (u setup) start(t testing.TB, first content) *system {
 			return path
 		},
 	}
-	create := []string{"vgcreate", groupName, "--mirror", s.route(t, mirror.Listen, u.shape)}
+	create := []string{"vgcreate", groupName}
+	if !u.unmirrored {
+		create = append(create, "--mirror", s.route(t, mirror.Listen, u.shape))
+	}
 	if u.memoryPeer {
 		s.memoryPeer = startSite(t, key, u.mirrorWrapper, "--memory-only")
 		create, s.pids = append(create, "--mirror", s.memoryPeer.Listen), []int{s.memoryPeer.Pid()}
@@ -97,8 +100,13 @@ func (u setup) start(t testing.TB, first content) *system {
 		primary.Run("lvcreate", "-n", name, "-L", fmt.Sprintf("%db", first.size), groupName)
 		first.writeTo(t, primary.Dial(volumeName))
 	}
-	if u.shape == nil || !u.shape.Frozen {
+	if u.unmirrored {
+		s.protect = nil
+	} else if u.shape == nil || !u.shape.Frozen {
 		s.awaitStreaming(t)
+	}
+	if limit := primary.Group(groupName).Settings.BandwidthLimit; limit > 0 && !u.unmirrored {
+		s.line = line{limit, func() int64 { return s.mirrorStatus().SentBytes }}
 	}
 	if u.how == restarted {
 		primary.Stop()

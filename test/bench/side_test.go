@@ -24,12 +24,13 @@ type system struct {
 	client *nbd.Client
 	// link is nil unless the mirror is reached through one.
 	link    *rig.Link
+	line    line
 	pids    []int
 	folders []string
 	// protect returns once the mirror has on disk every write that was answered.
 	// It is nil without a mirror. A peer's can be called only once.
 	protect func()
-	// mirrorImage returns the path of a raw image of the mirror.
+	// mirrorImage returns the path of a raw image of the first volume's mirror.
 	mirrorImage func() string
 	// primary and mirror are nil for a peer.
 	primary, mirror *rig.Site
@@ -44,6 +45,7 @@ func (s *system) route(t testing.TB, address string, shape *rig.Shape) string {
 		return address
 	}
 	s.link = rig.NewLink(t, address, *shape)
+	s.line = line{shape.BytesPerSecond, s.link.Bytes}
 	return s.link.Address
 }
 

@@ -33,15 +33,19 @@ func TestSpeed(t *testing.T) {
 			{name: "qemu", start: func(t testing.TB, first content) *system { return startQEMU(t, first, nil) }},
 			{name: "nbdkit", start: startNbdkit},
 		},
-		baseline: "qemu", workloads: "random,sequential,flushed,read", doubled: true,
+		baseline: "qemu", workloads: "random,sequential,flushed,read", multiple: 4, chart: "speed",
 	}.run(t)
 
-	tb := table{title: "Speed against the targets", note: "From the tables above."}
-	tb.add("Work", "Rate", "rmirror", "Peer", "The peer's", "rmirror ÷ peer", "Target")
+	tb := table{title: "Speed against the targets", note: "From the same laps."}
+	tb.add("Work", "Rate", "rmirror", "Peer", "The peer's", "rmirror ÷ peer", "Target", "rmirror's limit")
 	for _, g := range speedGoals {
+		if results[g.work.name] == nil {
+			continue
+		}
 		own, peers := collect(results[g.work.name]["rmirror"], g.rate), collect(results[g.work.name][g.peer], g.rate)
 		ratio := own.median() / peers.median()
-		tb.add(g.work.title, g.view+", "+g.work.unit(), own.String(), g.peer, peers.String(), times(ratio), atLeast(ratio, g.least))
+		tb.add(g.work.title, g.view+", "+g.work.unit(), own.String(), g.peer, peers.String(), times(ratio), atLeast(ratio, g.least),
+			medianUsage(results[g.work.name]["rmirror"]).limit())
 	}
 	tb.print(t)
 }

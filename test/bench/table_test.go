@@ -57,6 +57,13 @@ func (s samples) mean() float64 {
 	return sum / float64(len(s))
 }
 
+func (s samples) lowest() float64 {
+	if len(s) == 0 {
+		return math.NaN()
+	}
+	return slices.Min(s)
+}
+
 func (s samples) highest() float64 {
 	if len(s) == 0 {
 		return math.NaN()
@@ -69,7 +76,7 @@ func (s samples) String() string {
 	if len(s) < 2 {
 		return number(s.median())
 	}
-	return fmt.Sprintf("%s (%s–%s)", number(s.median()), number(slices.Min(s)), number(s.highest()))
+	return fmt.Sprintf("%s (%s–%s)", number(s.median()), number(s.lowest()), number(s.highest()))
 }
 
 // number writes four digits, or more before the point.
@@ -106,6 +113,10 @@ func atLeast(ratio, target float64) string {
 	return verdict(ratio, fmt.Sprintf("≥ %g×", target), ratio >= target)
 }
 
+func below(figure, limit float64) string {
+	return verdict(figure, fmt.Sprintf("< %g", limit), figure < limit)
+}
+
 // peakMemory is the most that rmirror's daemons had resident, in MiB. It is NaN for a peer.
 type peakMemory struct{ primary, mirror float64 }
 
@@ -122,7 +133,9 @@ func memoryCell[Result any](results []Result, memory func(Result) peakMemory) st
 // table is a Markdown table under a title and a note. Its first row is the heading.
 type table struct {
 	title, note string
-	rows        [][]string
+	// unrepeated says that it has no measurements of its own.
+	unrepeated bool
+	rows       [][]string
 }
 
 func (tb *table) add(cells ...string) { tb.rows = append(tb.rows, cells) }
@@ -153,20 +166,30 @@ func (tb *table) print(t testing.TB) {
 		rule[column] = strings.Repeat("-", widths[column])
 	}
 	var text strings.Builder
-	fmt.Fprintf(&text, "\n### %s\n\n%s\nRounds: %d. Figures are medians, with the range in brackets.\n", tb.title, tb.note, *rounds)
-	if *extraFlags != "" {
-		fmt.Fprintf(&text, "rmirror also has `%s`.\n", *extraFlags)
+	fmt.Fprintf(&text, "\n### %s\n\n%s", tb.title, tb.note)
+	if !tb.unrepeated {
+		fmt.Fprintf(&text, " Rounds: %d.", rounds(t))
+		if *extraFlags != "" {
+			fmt.Fprintf(&text, " rmirror also has `%s`.", *extraFlags)
+		}
 	}
+	text.WriteString("\n")
 	for _, row := range slices.Insert(slices.Clone(tb.rows), 1, rule) {
 		text.WriteString("\n|")
 		for column, cell := range row {
 			fmt.Fprintf(&text, " %-*s |", widths[column], cell)
 		}
 	}
-	fmt.Println(text.String() + "\n")
+	publish(t, text.String()+"\n")
+}
+
+// publish prints Markdown, and adds it to the benchmark's file.
+func publish(t testing.TB, text string) {
+	t.Helper()
+	fmt.Println(text)
 	if *outFolder != "" {
-		name, _, _ := strings.Cut(strings.TrimPrefix(t.Name(), "Test"), "/")
-		printed[name] += text.String() + "\n"
+		name := benchmarkName(t)
+		printed[name] += text
 		check(t, os.WriteFile(outPath(t, name+".md"), []byte(printed[name]), 0o644))
 	}
 }
@@ -176,6 +199,7 @@ var printed = map[string]string{}
 
 func outPath(t testing.TB, name string) string {
 	t.Helper()
-	check(t, os.MkdirAll(*outFolder, 0o755))
-	return filepath.Join(*outFolder, name)
+	path := filepath.Join(*outFolder, name)
+	check(t, os.MkdirAll(filepath.Dir(path), 0o755))
+	return path
 }

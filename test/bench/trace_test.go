@@ -18,7 +18,7 @@ import (
 var (
 	traceFolder  = flag.String("traces", "", "a folder of NAME.base and NAME.log, or NAME.tar.zst (default: record SQLite)")
 	traceNames   = flag.String("names", "", "which of the folder's traces to replay (default: all)")
-	blockSizes   = flag.String("blocks", "4K,8K,16K,32K,64K", "the block sizes to widen a trace's writes to")
+	blockSizes   = flag.String("blocks", "4K,16K,64K", "the block sizes to widen a trace's writes to")
 	arrivalNames = flag.String("base", "adopt", "how the base image arrives: any of adopt, nbd and restart")
 	transactions = flag.Int("transactions", 400, "how many transactions of SQLite to record")
 	randomSize   = flag.String("random-size", "8M", "how much random data to write")

@@ -9,44 +9,86 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-const ticksPerSecond = 100
+// saturated is how busy, in percent, a resource must be to count as the limit.
+const saturated = 80
 
-// usage is the evidence for which limit a figure meets.
+// line is a link of a known rate. The zero value is one without a limit.
+type line struct {
+	bytesPerSecond int64
+	// carried returns the bytes so far.
+	carried func() int64
+}
+
+// usage is the evidence for which limit a figure meets. What is unknown is NaN.
 type usage struct {
 	// cpuSeconds is that of the servers. The rest is of the whole machine.
-	cpuSeconds                 float64
-	idlePercent, iowaitPercent float64
-	diskMebibytes              float64
+	cpuSeconds, diskMebibytes float64
+	// These are the percentages of the cores' time that was not idle, of the time in
+	// which the disk had a request, and of the link's rate that was used.
+	cpu, disk, link float64
 }
 
-var usageHeadings = []string{"CPU seconds", "Idle / iowait, %", "To disk, MiB"}
-
-const usageNote = "CPU seconds are the servers' alone. Idle, iowait and the bytes to disk are the whole machine's."
+// limit names the busiest resource.
+func (u usage) limit() string {
+	name, most := "CPU", u.cpu
+	if u.disk > most {
+		name, most = "disk", u.disk
+	}
+	// A disk that always has a request may have room for more. A link that is full has none.
+	if u.link > most || u.link >= saturated {
+		name, most = "link", u.link
+	}
+	switch {
+	case math.IsNaN(most):
+		return absent
+	case most < saturated:
+		return "none; most " + name
+	}
+	return name
+}
 
 // meterUsage returns a function that gives the usage since this call.
-func meterUsage(t testing.TB, pids []int) func() usage {
+func (s *system) meterUsage(t testing.TB) func() usage {
 	t.Helper()
-	cpu, disk, ticks := cpuSeconds(t, pids), diskMebibytes(t), machineTicks(t)
+	carried := func() float64 {
+		if s.line.bytesPerSecond == 0 {
+			return math.NaN()
+		}
+		return float64(s.line.carried())
+	}
+	start, cpu, disk, cores, link := time.Now(), cpuSeconds(t, s.pids...), readDisk(t), readCores(t), carried()
 	return func() usage {
-		now := machineTicks(t)
-		percent := 100 / (now.all - ticks.all)
-		return usage{cpuSeconds(t, pids) - cpu, (now.idle - ticks.idle) * percent, (now.iowait - ticks.iowait) * percent, diskMebibytes(t) - disk}
+		seconds, diskNow, coresNow := time.Since(start).Seconds(), readDisk(t), readCores(t)
+		return usage{
+			cpuSeconds: cpuSeconds(t, s.pids...) - cpu, diskMebibytes: diskNow.mebibytes - disk.mebibytes,
+			cpu:  100 * (coresNow.busy - cores.busy) / (coresNow.all - cores.all),
+			disk: 100 * (diskNow.busySeconds - disk.busySeconds) / seconds,
+			link: 100 * (carried() - link) / seconds / float64(s.line.bytesPerSecond),
+		}
 	}
 }
 
-func usageCells[Result any](results []Result, of func(Result) usage) []string {
+func medianUsage(laps []lap) usage {
 	median := func(figure func(usage) float64) float64 {
-		return collect(results, func(r Result) float64 { return figure(of(r)) }).median()
+		return collect(laps, func(l lap) float64 { return figure(l.usage) }).median()
 	}
-	return []string{
-		number(median(func(u usage) float64 { return u.cpuSeconds })),
-		fmt.Sprintf("%.0f / %.0f", median(func(u usage) float64 { return u.idlePercent }), median(func(u usage) float64 { return u.iowaitPercent })),
-		number(median(func(u usage) float64 { return u.diskMebibytes })),
+	return usage{
+		median(func(u usage) float64 { return u.cpuSeconds }), median(func(u usage) float64 { return u.diskMebibytes }),
+		median(func(u usage) float64 { return u.cpu }), median(func(u usage) float64 { return u.disk }), median(func(u usage) float64 { return u.link }),
 	}
+}
+
+var usageHeadings = []string{"CPU, s", "To disk, MiB", "Busy %: CPU / disk / link", "Limit"}
+
+func usageCells(laps []lap) []string {
+	u := medianUsage(laps)
+	busy := strings.ReplaceAll(fmt.Sprintf("%.0f / %.0f / %.0f", u.cpu, u.disk, u.link), "NaN", absent)
+	return []string{number(u.cpuSeconds), number(u.diskMebibytes), busy, u.limit()}
 }
 
 func readText(t testing.TB, path string) string {
@@ -59,39 +101,45 @@ func parseNumber(t testing.TB, text string) float64 {
 	return must(strconv.ParseFloat(text, 64))(t)
 }
 
-// cpuSeconds returns the user and system time that processes have used.
-func cpuSeconds(t testing.TB, pids []int) (seconds float64) {
+// cpuSeconds returns the user and system time that processes have used, or NaN for no process.
+func cpuSeconds(t testing.TB, pids ...int) (seconds float64) {
 	t.Helper()
-	const userField, systemField = 11, 12 // counted from after the name
+	if len(pids) == 0 {
+		return math.NaN()
+	}
 	for _, pid := range pids {
-		stat := readText(t, fmt.Sprintf("/proc/%d/stat", pid))
-		fields := strings.Fields(stat[strings.LastIndexByte(stat, ')')+1:])
-		seconds += (parseNumber(t, fields[userField]) + parseNumber(t, fields[systemField])) / ticksPerSecond
+		var used unix.Timespec
+		check(t, unix.ClockGettime(int32(^pid<<3|2), &used)) // the ID that clock_getcpuclockid(3) gives
+		seconds += time.Duration(used.Nano()).Seconds()
 	}
 	return seconds
 }
 
-type ticks struct{ all, idle, iowait float64 }
+type coreTicks struct{ all, busy float64 }
 
-func machineTicks(t testing.TB) (sum ticks) {
+func readCores(t testing.TB) (sum coreTicks) {
 	t.Helper()
+	const idleField, iowaitField = 4, 5
 	fields := strings.Fields(readText(t, "/proc/stat"))
 	for _, field := range fields[1:9] { // those of guests, which follow, are also in the first two
 		sum.all += parseNumber(t, field)
 	}
-	sum.idle, sum.iowait = parseNumber(t, fields[4]), parseNumber(t, fields[5])
+	sum.busy = sum.all - parseNumber(t, fields[idleField]) - parseNumber(t, fields[iowaitField])
 	return sum
 }
 
-// diskMebibytes returns what was written to the device of $TMPDIR, or NaN if it has none.
-func diskMebibytes(t testing.TB) float64 {
+type diskWork struct{ mebibytes, busySeconds float64 }
+
+// readDisk returns the work of the device of $TMPDIR, or NaN if it has none.
+func readDisk(t testing.TB) diskWork {
 	t.Helper()
-	const sectorsField, sectorBytes = 6, 512
+	const sectorsField, millisField, sectorBytes = 6, 9, 512
 	var folder unix.Stat_t
 	check(t, unix.Stat(os.TempDir(), &folder))
 	stat, err := os.ReadFile(fmt.Sprintf("/sys/dev/block/%d:%d/stat", unix.Major(folder.Dev), unix.Minor(folder.Dev)))
 	if err != nil {
-		return math.NaN()
+		return diskWork{math.NaN(), math.NaN()}
 	}
-	return parseNumber(t, strings.Fields(string(stat))[sectorsField]) * sectorBytes / mebibyte
+	fields := strings.Fields(string(stat))
+	return diskWork{parseNumber(t, fields[sectorsField]) * sectorBytes / mebibyte, parseNumber(t, fields[millisField]) / 1000}
 }
