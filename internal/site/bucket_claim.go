@@ -154,17 +154,6 @@ func forced(force bool) func(*group) error {
 	}
 }
 
-// hasPoint allows a claim for a snapshot.
-func hasPoint(at string) func(*group) error {
-	return func(g *group) error {
-		c, err := reading{g.Store, func() {}}.copy(at)
-		if err == nil {
-			c.Close()
-		}
-		return err
-	}
-}
-
 // claimToRemove lets vgremove --force reach a group that only the bucket has.
 func (s *Site) claimToRemove(ctx context.Context, name string, force bool) error {
 	if force {

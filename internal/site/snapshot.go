@@ -18,7 +18,7 @@ type NewSnapshot struct {
 // CreateSnapshots opens volumes of a group at one point, the newest if at is "". They can
 // be written to, and last until they are removed or the group is closed.
 func (s *Site) CreateSnapshots(ctx context.Context, name, at string, wanted []NewSnapshot) (created []report.Volume, err error) {
-	err = s.takingCommand(ctx, name, hasPoint(at), func(_ *member, g *group) error {
+	err = s.snapshotCommand(ctx, name, wanted, func(g *group) error {
 		if err := g.settle(ctx); err != nil {
 			return err
 		}
@@ -58,6 +58,9 @@ var ErrNoSuchVolume = errors.New("no volume")
 
 // Snapshot returns a writable snapshot. It returns nil for any other name that may be a volume's.
 func (s *Site) Snapshot(ctx context.Context, name Name) (*store.Drill, error) {
+	if d := s.guests.find(name); d != nil {
+		return d, nil
+	}
 	m, err := s.find(name.Group)
 	if err != nil {
 		return nil, err
@@ -74,6 +77,9 @@ func (s *Site) Snapshot(ctx context.Context, name Name) (*store.Drill, error) {
 }
 
 func (s *Site) removeSnapshot(ctx context.Context, name Name) (found bool, err error) {
+	if s.guests.remove(func(other Name) bool { return other == name }) {
+		return true, nil
+	}
 	err = s.command(ctx, name.Group, func(_ *member, g *group) error {
 		d := g.Drill(name.Volume)
 		if found = d != nil; !found {

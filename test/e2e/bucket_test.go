@@ -111,15 +111,12 @@ func TestANewDaemonHasAllOfAGroupFromTheBucketAlone(t *testing.T) {
 	requireRestores(t, p.b, "db/data", p.image)
 	requireRestores(t, p.b, "db/data", before, "--at", "before")
 	requireFailure(t, p.b.Try("promote", "db"), exitFailed, "--force")
-	if p.b.Group("db").Store.Owner == "" {
-		t.Fatal("reading the group, or a refused promotion, has taken it over")
-	}
-
 	p.b.Run("lvcreate", "-s", "-n", "drill", "--at", "before", "db/data")
 	write(t, p.b, "db/drill", 0, noise(2, mib))
-	p.b.Run("collect", "db")
 	requireSame(t, "the snapshot", read(t, p.b, "db/drill"), append(noise(2, mib), before[mib:]...))
-	p.b.Run("lvremove", "-y", "db/drill")
+	if p.b.Group("db").Store.Owner == "" {
+		t.Fatal("reading the group, a snapshot, or a refused promotion has taken it over")
+	}
 
 	p.b.Run("promote", "--force", "db")
 	requireServes(t, p.b, p.image)
@@ -145,6 +142,41 @@ func TestThePrimaryResumesAgainstARecoveredMirrorWithoutAFullCopy(t *testing.T) 
 	requireBetween(t, "the bytes sent", p.mirror().SentBytes-sent, 2*mib, 4*mib)
 	requireRestores(t, p.another(), "db/data", p.image)
 	p.a.Run("verify", "db")
+}
+
+func TestASnapshotOnAnotherDaemonLeavesTheGroupToItsOwnerAndOutlastsCollection(t *testing.T) {
+	t.Parallel()
+	p := newStoredPair(t, 2*mib, "--history", "0")
+	before, guest := bytes.Clone(p.image), p.another()
+	guest.Run("lvcreate", "-s", "-n", "drill", "db/data")
+	requireFailure(t, guest.Try("lvcreate", "-s", "-n", "drill", "db/data"), exitFailed, "exists already")
+	requireContains(t, guest.Run("lvs"), "drill")
+
+	p.patch(0, noise(1, 2*mib))
+	p.store()
+	requireFailure(t, p.b.Try("collect", "db"), exitFailed, "is reading the group")
+	p.b.Run("status", "--check")
+	requireSame(t, "the snapshot", read(t, guest, "db/drill"), before)
+
+	guest.Run("lvremove", "-y", "db/drill")
+	p.b.Run("collect", "db")
+	_, stored := p.packs()
+	requireBetween(t, "the bytes in the bucket", stored, 2*mib, 3*mib)
+}
+
+func TestAMirrorDoesNotTakeTheGroupFromItsOwnPrimary(t *testing.T) {
+	t.Parallel()
+	p := newStoredPair(t, mib)
+	p.a.Kill()
+	p.b.Run("promote", "--force", "db")
+	p.b.Run("wait", "--stored", "db")
+	p.b.Run("vgchange", "--add-mirror", p.another().Listen, "db")
+	rig.Eventually(t, func() error {
+		status := p.b.Run("status")
+		return unless(strings.Contains(status, "the same --store"), "the status is %s", status)
+	})
+	patch(t, p.b, p.image, 0, noise(1, mib))
+	p.b.Run("wait", "--stored", "db")
 }
 
 func TestTheStoreLearnsNoDataAndNoNames(t *testing.T) {
