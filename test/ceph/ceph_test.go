@@ -106,7 +106,7 @@ func testTiers(t *testing.T, c *Cluster) {
 		counted := raw["hot"] >= 3*tiers.HotBytes && raw["cold"] >= tiers.ColdBytes*7/4
 		return unless(counted && share <= 0.65, "the pools take %v, which is %.3f of three copies, for %+v", raw, share, tiers)
 	})
-	t.Logf("all pools together take %.1f%% of three copies, for %+v", 100*share, tiers)
+	t.Logf("all pools together take %.1f%% of three copies", 100*share)
 	p.RequireRestores()
 }
 
@@ -164,6 +164,7 @@ func testLargeVolume(t *testing.T, c *Cluster) {
 	logTraffic(t, "restoring", p.Size, report.Traffic{}, p.Mirror.Group("db").Store.Traffic)
 	p.Mirror.Run("scrub", "db")
 	requireSmall("restoring")
+	c.Script("reclaim") // so that the next step moves no deleted data
 }
 
 type clusterStatus struct {
