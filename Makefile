@@ -8,13 +8,13 @@ TEST_PACKAGES := gcc libc6-dev libnbd-bin qemu-utils qemu-block-extra qemu-syste
 	busybox-static kmod dmsetup udev systemd util-linux jq mandoc zsh fish tgt postgresql postgresql-common \
 	chromium prometheus node-typescript
 BENCH_PACKAGES := fio nbdkit qemu-system-common sqlite3 strace iproute2 drbd-utils qemu-system-x86 busybox-static kmod \
-	e2fsprogs postgresql postgresql-common
+	e2fsprogs postgresql postgresql-common gnuplot-nox
 BENCH_OUT := bin/bench
 
 # With this, a test whose tool is missing fails instead of being skipped.
 export RMIRROR_TEST_TOOLS := required
 
-.PHONY: build package reference recording test test-long fuzz lint bench charts
+.PHONY: build package reference recording test test-long fuzz lint bench figures
 
 build:
 	go build -o bin/rmirror ./cmd/rmirror
@@ -59,6 +59,6 @@ bench:
 	scripts/install-packages $(BENCH_PACKAGES)
 	go test -tags bench -count 1 -timeout 0 -v -run '$(BENCH)' ./test/bench -out $(abspath $(BENCH_OUT)) $(ARGS)
 
-# Puts the last benchmarks' charts into the manual.
-charts:
-	install -D -m 644 -t docs/images $(BENCH_OUT)/*.svg
+# Puts the last benchmarks' tables and charts into the manual.
+figures:
+	scripts/figures $(BENCH_OUT) docs/performance.md docs/experiments.md

@@ -4,17 +4,19 @@ package bench
 
 import (
 	"fmt"
-	"io"
-	"os"
 	"strings"
 	"testing"
 
 	"rmirror/test/rig"
 )
 
-const drbdDevice = "/dev/drbd0"
+const (
+	drbdDevice = "/dev/drbd0"
+	// drbdOwnBytes is room for DRBD's own data, at the end of a disk.
+	drbdOwnBytes = mebibyte
+)
 
-// drbdDisks are the guest's disks for the primary and the mirror. Both start as zeroes.
+// drbdDisks are the guest's disks for the primary and the mirror. They start with the same data.
 var drbdDisks = [2]string{"/dev/vdb", "/dev/vdc"}
 
 // startDRBD connects two resources of one kernel over loopback, with protocol A. They
@@ -57,16 +59,4 @@ func awaitDRBD(t testing.TB, done func(state string) bool) {
 		}
 		return nil
 	})
-}
-
-// checkDRBD compares the device with the mirror's disk, which ends in DRBD's own data.
-func checkDRBD(t testing.TB) {
-	t.Helper()
-	device, mirror := must(os.Open(drbdDevice))(t), must(os.Open(drbdDisks[1]))(t)
-	defer device.Close()
-	defer mirror.Close()
-	size := must(device.Seek(0, io.SeekEnd))(t)
-	if want, got := takeCensus(t, io.NewSectionReader(device, 0, size)), takeCensus(t, io.LimitReader(mirror, size)); got != want || want.dataBytes == 0 {
-		t.Fatalf("the mirror is wrong: it has %+v, and should have %+v", got, want)
-	}
 }

@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"math"
@@ -19,6 +20,8 @@ import (
 	"rmirror/internal/testtool"
 	"rmirror/test/rig"
 )
+
+var overwrite = flag.Bool("overwrite", false, "fill each volume first, so that no write allocates")
 
 // workload is a job for fio. As a rule it touches each block of its volume once, so every
 // side has the same amount to protect. Leaving holes also makes files of so many
@@ -36,23 +39,27 @@ type workload struct {
 	// halfRandom makes every other request, by chance, follow the one before it.
 	halfRandom     bool
 	incompressible bool
+	// overwrites says that the volume is filled first.
+	overwrites bool
 	// timed ends the job after -lap at the latest. perSecond, unless 0, paces its requests.
 	timed     bool
 	perSecond int
-	// connections, unless 0, is how many clients share the work, each in a region of its
-	// own. totalBytes, unless 0, is how much they move, be it a part of the volumes or several passes.
-	connections int
-	totalBytes  int64
+	// connections, unless 0, is how many clients share the work, each in an equal part of the
+	// volumes. regionBytes, unless 0, is how much of its part each touches, and passes how often.
+	connections         int
+	regionBytes, passes int64
 }
 
 var (
 	randomWrites     = workload{name: "random", title: "4 KiB random writes, depth 32", pattern: "randwrite", requestBytes: 4096, depth: 32, divisor: 4}
 	sequentialWrites = workload{name: "sequential", title: "1 MiB sequential writes, depth 8", pattern: "write", requestBytes: mebibyte, depth: 8, divisor: 1}
-	flushedWrites    = workload{name: "flushed", title: "4 KiB random writes, each flushed, depth 1", pattern: "randwrite", requestBytes: 4096, depth: 1, flushed: true, divisor: 4, timed: true}
+	flushedWrites    = workload{name: "flushed", title: "4 KiB sequential writes, each flushed, depth 1", pattern: "write", requestBytes: 4096, depth: 1, flushed: true, divisor: 4, timed: true}
 	randomReads      = workload{name: "read", title: "4 KiB random reads, depth 32", pattern: "randread", requestBytes: 4096, depth: 32, divisor: 2}
 )
 
 func (w workload) String() string { return w.name }
+
+func (w workload) filled() bool { return !w.reads() && (w.overwrites || *overwrite) }
 
 func (w workload) reads() bool { return w.pattern == "randread" }
 
@@ -107,11 +114,12 @@ func (w workload) arguments(s *system) []string {
 		arguments = append(arguments, "--percentage_random=50", "--norandommap")
 	}
 	jobs := max(1, w.connections)
-	region := s.client.Size() / int64(jobs/len(s.uris))
+	part := s.client.Size() / int64(jobs/len(s.uris))
+	region := cmp.Or(w.regionBytes, part)
 	for job := range jobs {
 		arguments = append(arguments, fmt.Sprint("--name=", w.name, job), "--uri="+s.uris[job%len(s.uris)],
-			fmt.Sprint("--offset=", int64(job/len(s.uris))*region), fmt.Sprint("--size=", region),
-			fmt.Sprint("--io_size=", cmp.Or(w.totalBytes/int64(jobs), region)))
+			fmt.Sprint("--offset=", int64(job/len(s.uris))*part), fmt.Sprint("--size=", region),
+			fmt.Sprint("--io_size=", region*max(1, w.passes)))
 	}
 	return arguments
 }
@@ -142,7 +150,8 @@ func (w workload) run(t testing.TB, s *system, began, then func()) outcome {
 	if err := errors.Join(command.Wait(), startErr, endErr); err != nil {
 		t.Fatalf("fio: %v\n%s", err, &output)
 	}
-	result := w.parse(t, must(os.ReadFile(filepath.Join(folder, "result")))(t), cmp.Or(w.totalBytes, s.client.Size()*int64(len(s.uris))))
+	touched := cmp.Or(w.regionBytes*int64(w.connections), s.client.Size()*int64(len(s.uris)))
+	result := w.parse(t, must(os.ReadFile(filepath.Join(folder, "result")))(t), touched*max(1, w.passes))
 	result.afterwards = afterwards
 	return result
 }

@@ -17,31 +17,47 @@ import (
 	"rmirror/test/rig"
 )
 
-// runInGuest runs the calling benchmark again in a guest, with the same flags, and publishes
-// what it wrote. $TMPDIR is on the first disk there. Variables are of the form NAME=VALUE.
-func runInGuest(t *testing.T, moreDisks []guest.Disk, variables ...string) {
+// guestDisk is where a guest has its first disk, which is its $TMPDIR.
+const guestDisk = "/mnt/disk"
+
+func newGuest(t testing.TB, moreDisks ...guest.Disk) *guest.Machine {
 	t.Helper()
-	m := guest.New(t, guest.Config{
+	testtool.Need(t, "mkfs.ext4", "ip", "tc")
+	return guest.New(t, guest.Config{
 		MemoryMiB: 2048, Disks: append([]guest.Disk{{Bytes: 4 << 30}}, moreDisks...),
 		Timeout: 15*time.Minute + time.Duration(rounds(t))*(5*time.Minute+50**lapTime),
 	})
-	testtool.Need(t, "mkfs.ext4", "ip", "tc")
-	execute(t, "mkfs.ext4", "-q", "-F", "-E", "lazy_itable_init=0,lazy_journal_init=0", m.Disks[0])
+}
 
-	words := append(variables, "TMPDIR=/mnt/disk", "RMIRROR_TEST_TOOLS=required", "RMIRROR_TEST_BINARY="+rig.Binary(),
-		must(os.Executable())(t), "-test.v", "-test.run=^"+t.Name()+"$", "-out=/shared/out")
+// makeFilesystem fills an image with a folder's files, and leaves the kernel nothing to do later.
+func makeFilesystem(t testing.TB, image, folder string) {
+	t.Helper()
+	execute(t, "mkfs.ext4", "-q", "-F", "-b", "4096", "-N", "8192", "-E", "lazy_itable_init=0,lazy_journal_init=0", "-d", folder, image)
+}
+
+// runInGuest runs the calling benchmark again in a guest, with the same flags, and with
+// a folder's files on its first disk. It returns a function that publishes the results.
+func runInGuest(t *testing.T, m *guest.Machine, folder string) (publishResults func()) {
+	t.Helper()
+	makeFilesystem(t, m.Disks[0], folder)
+	words := []string{
+		"TMPDIR=" + guestDisk, "RMIRROR_TEST_TOOLS=required", "RMIRROR_TEST_BINARY=" + rig.Binary(),
+		must(os.Executable())(t), "-test.v", "-test.run=^" + t.Name() + "$", "-out=/shared/out",
+	}
 	flag.Visit(func(f *flag.Flag) {
 		if f.Name != "out" && !strings.HasPrefix(f.Name, "test.") {
 			words = append(words, "-"+f.Name+"="+f.Value.String())
 		}
 	})
-	job := "mkdir /mnt/disk; mount -t ext4 /dev/vda /mnt/disk; env"
-	for _, word := range words {
-		job += " " + guest.Quote(word)
+	for i, word := range words {
+		words[i] = guest.Quote(word)
 	}
-	m.Run(job)
+	m.Run(fmt.Sprintf("mkdir %s; mount -t ext4 /dev/vda %[1]s; env %s; umount %[1]s", guestDisk, strings.Join(words, " ")))
+	return func() { publishFolder(t, filepath.Join(m.Shared, "out")) }
+}
 
-	results := filepath.Join(m.Shared, "out")
+func publishFolder(t testing.TB, results string) {
+	t.Helper()
 	publish(t, readText(t, filepath.Join(results, benchmarkName(t)+".md")))
 	if *outFolder != "" {
 		for _, path := range must(filepath.Glob(filepath.Join(results, "charts", "*")))(t) {

@@ -99,30 +99,22 @@ func compareHistories(t *testing.T, r recording) {
 // TestHistoryCost shows what history takes from the protected rate: on a fresh volume, and
 // at worst, where each write replaces unrelated data that must be kept whole.
 func TestHistoryCost(t *testing.T) {
-	for _, overwrite := range []bool{false, true} {
+	for _, filled := range []bool{false, true} {
 		var contenders []contender
 		for _, k := range []keeping{noHistory, withHistory} {
 			contenders = append(contenders, contender{name: k.name, start: func(t testing.TB, first content) *system {
-				if overwrite {
+				if filled {
 					first.data = halfCompressible(first.size)
 				}
 				return k.start(t, first)
 			}})
 		}
 		race{
-			title:      map[bool]string{false: "The cost of history", true: "The cost of history, with the volume filled first"}[overwrite],
+			title:      map[bool]string{false: "The cost of history", true: "The cost of history, with the volume filled first"}[filled],
 			contenders: contenders, baseline: noHistory.name, workloads: "random,sequential",
 			target: func(workload, contender) float64 { return leastRate },
 		}.run(t)
 	}
-}
-
-func halfCompressible(size int64) []byte {
-	data, source := make([]byte, size), rand.NewChaCha8([32]byte{})
-	for at := int64(0); at < size; at += block.Size {
-		_, _ = source.Read(data[at:][:block.Size/2]) // it never fails
-	}
-	return data
 }
 
 // openSnapshot is lvcreate -s, without the time that starting a process takes.

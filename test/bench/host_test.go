@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -90,6 +91,14 @@ func syncFile(path string) error {
 type content struct {
 	size int64
 	data []byte
+}
+
+func halfCompressible(size int64) []byte {
+	data, source := make([]byte, size), rand.NewChaCha8([32]byte{})
+	for at := int64(0); at < size; at += block.Size {
+		_, _ = source.Read(data[at:][:block.Size/2]) // it never fails
+	}
+	return data
 }
 
 // writeTo writes all but the zeroes.

@@ -3,6 +3,7 @@
 package bench
 
 import (
+	"bytes"
 	"context"
 	"math"
 	"slices"
@@ -54,15 +55,19 @@ func runLap(t *testing.T, w workload, c contender, size int64) lap {
 	if c.frozen && w.reads() {
 		t.Skip("reads send nothing over the link")
 	}
-	s := c.start(t, content{size: size})
+	first := content{size: size}
+	if w.filled() {
+		first.data = halfCompressible(size)
+	}
+	s := c.start(t, first)
 	if w.reads() {
 		s.fill(t, sequentialWrites)
 	}
 	result := c.measure(t, s, w)
 
-	want, served := result.outcome.movedBytes, s.served(t)
-	if w.halfRandom { // it comes to some blocks twice
-		want = min(want, max(want/2, served.dataBytes))
+	want, served := max(result.outcome.movedBytes, int64(len(first.data))), s.served(t)
+	if w.filled() && served == takeCensus(t, bytes.NewReader(first.data)) {
+		t.Fatal("the volume has not changed")
 	}
 	// fio's generator repeats a block now and then, by chance.
 	if served.dataBytes != want || served.distinctBytes < want*99/100 {

@@ -42,12 +42,11 @@ func paperWorkloads(t testing.TB) []workload {
 		t.Fatal("-request must be a power of two from 4K to 1M")
 	}
 	writes := func(name, title, pattern string) workload {
-		return workload{
-			name: name, title: fmt.Sprintf("%s %s writes, depth 32", units.Size(size), title),
-			pattern: pattern, requestBytes: size, depth: 32, divisor: 4, halfRandom: name == "half-random",
-		}
+		return workload{name: name, title: fmt.Sprintf("%s %s writes, depth 32", units.Size(size), title), pattern: pattern, requestBytes: size, depth: 32, divisor: 4}
 	}
-	return []workload{writes("in-order", "sequential", "write"), writes("half-random", "50% random", "randwrite"), writes("all-random", "random", "randwrite")}
+	half := writes("half-random", "50% random", "randwrite")
+	half.halfRandom, half.overwrites = true, true // it would leave holes
+	return []workload{writes("in-order", "sequential", "write"), half, writes("all-random", "random", "randwrite")}
 }
 
 // TestPaperBaseline is figure 3.

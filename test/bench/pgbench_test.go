@@ -3,10 +3,11 @@
 package bench
 
 import (
+	"bytes"
 	"fmt"
+	"io"
 	"math"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -20,55 +21,11 @@ import (
 )
 
 const (
-	databaseBytes   = 256 * mebibyte
-	pgbenchClients  = 4
-	clusterVariable = "RMIRROR_BENCH_CLUSTER"
-	nobody          = 65534
+	databaseBytes  = 256 * mebibyte
+	pgbenchClients = 4
 )
 
 var narrowLink = wan{bytesPerSecond: 2 * megabit, roundTrip: wanRoundTrip}
-
-// postgres is a cluster's folder. Its server's socket is there too.
-type postgres struct{ programs, folder string }
-
-func newPostgres(t testing.TB, folder string) postgres {
-	t.Helper()
-	return postgres{strings.TrimSpace(execute(t, "pg_config", "--bindir")), folder}
-}
-
-// command runs one of PostgreSQL's programs, which refuse to run as root.
-func (p postgres) command(program string, arguments ...string) *exec.Cmd {
-	command := exec.Command(filepath.Join(p.programs, program), arguments...)
-	command.Dir, command.Env = p.folder, []string{"PGDATA=" + p.folder, "PGHOST=" + p.folder, "PGUSER=postgres"}
-	if os.Getuid() == 0 {
-		command.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
-	}
-	return command
-}
-
-// start returns a function that stops the server.
-func (p postgres) start(t testing.TB) (stop func()) {
-	t.Helper()
-	finish(t, p.command("pg_ctl", "start", "--timeout=300", "--log=/dev/null",
-		"--options=-k "+p.folder+" -c listen_addresses= -c autovacuum=off -c checkpoint_timeout=1d -c max_wal_size=96MB -c min_wal_size=32MB"))
-	stop = sync.OnceFunc(func() { finish(t, p.command("pg_ctl", "stop", "--timeout=300")) })
-	t.Cleanup(stop)
-	return stop
-}
-
-// newCluster makes pgbench's tables, which would take long in the guest.
-func newCluster(t testing.TB) string {
-	t.Helper()
-	p := newPostgres(t, rig.TempDir(t))
-	if os.Getuid() == 0 {
-		check(t, os.Chown(p.folder, nobody, nobody))
-	}
-	finish(t, p.command("initdb", "--username=postgres", "--no-locale", "--no-sync"))
-	stop := p.start(t)
-	finish(t, p.command("pgbench", "--initialize", "--quiet"))
-	stop()
-	return p.folder
-}
 
 // database is PostgreSQL on ext4 on a mirrored device.
 type database struct {
@@ -84,11 +41,10 @@ func (d database) String() string { return d.name }
 func startDatabase(t testing.TB, name string, s *system, device string) database {
 	t.Helper()
 	mounted := rig.TempDir(t)
-	execute(t, "mkfs.ext4", "-q", "-b", "4096", "-N", "4096", "-E", "lazy_itable_init=0,lazy_journal_init=0,nodiscard", device)
-	execute(t, "mount", device, mounted)
-	p := newPostgres(t, filepath.Join(mounted, "pg"))
-	execute(t, "cp", "-r", "--preserve=mode", os.Getenv(clusterVariable), p.folder)
+	check(t, syscall.Mount(device, mounted, "ext4", 0, ""))
+	p := newPostgres(t, mounted)
 	execute(t, "chown", "-R", fmt.Sprint(nobody), p.folder)
+	check(t, os.Chmod(p.folder, 0o700))
 	stop := p.start(t)
 	s.line = narrowLink.line(t)
 	d := database{s, p, name, sync.OnceFunc(func() {
@@ -144,12 +100,62 @@ func lagGrowth(length time.Duration) func(lap) float64 {
 	}
 }
 
+// pairIn returns the sites that a folder holds, with their daemons not started.
+func pairIn(t testing.TB, folder string) *system {
+	t.Helper()
+	key := filepath.Join(folder, "key")
+	primary, mirror := rig.NewSite(t, key), rig.NewSite(t, key)
+	primary.Dir, mirror.Dir, mirror.Listen = filepath.Join(folder, "primary"), filepath.Join(folder, "mirror"), readText(t, filepath.Join(folder, "address"))
+	return newPair(t, primary, mirror)
+}
+
+// hostPgbench mirrors the database before the guest starts, and checks the mirrors after
+// it has ended. Both would take minutes under emulation.
+func hostPgbench(t *testing.T) {
+	testtool.Need(t, "pg_config", "drbdsetup", "drbdmeta", "debugfs")
+	disk := guest.Disk{Bytes: databaseBytes + drbdOwnBytes}
+	m, before, after := newGuest(t, disk, disk), rig.TempDir(t), rig.TempDir(t)
+	image := content{size: databaseBytes}.file(t, rig.TempDir(t), "image")
+	makeFilesystem(t, image, newCluster(t))
+	first := content{size: databaseBytes, data: must(os.ReadFile(image))(t)}
+	for _, path := range m.Disks[1:] {
+		content{size: disk.Bytes, data: first.data}.file(t, filepath.Dir(path), filepath.Base(path))
+	}
+	s := setup{}.start(t, first)
+	s.primary.Stop()
+	s.mirror.Stop()
+	for name, path := range map[string]string{"primary": s.primary.Dir, "mirror": s.mirror.Dir, "key": s.primary.Key} {
+		check(t, os.Rename(path, filepath.Join(before, name)))
+	}
+	check(t, os.WriteFile(filepath.Join(before, "address"), []byte(s.mirror.Listen), 0o600))
+
+	publishResults := runInGuest(t, m, before)
+
+	execute(t, "debugfs", "-R", fmt.Sprintf(`rdump primary mirror key address "%s"`, after), m.Disks[0])
+	s = pairIn(t, after)
+	s.primary.Start() // and not the mirror, which could catch up
+	s.client = s.primary.Dial(volumeName)
+	drbdDisk := func(path string) census {
+		file := must(os.Open(path))(t)
+		defer file.Close()
+		return takeCensus(t, io.LimitReader(file, databaseBytes))
+	}
+	unchanged, own, peers := takeCensus(t, bytes.NewReader(first.data)), s.served(t), drbdDisk(m.Disks[1])
+	if own == unchanged || peers == unchanged {
+		t.Fatal("a database has not changed")
+	}
+	s.checkMirror(t, own)
+	if got := drbdDisk(m.Disks[2]); got != peers {
+		t.Fatalf("DRBD's mirror is wrong: it has %+v, and should have %+v", got, peers)
+	}
+	publishResults()
+}
+
 // TestPgbench compares a database's commits on rmirror and on DRBD, over a narrow link.
 func TestPgbench(t *testing.T) {
 	const leastRatio, mostGrowth = 3, 5
 	if !guest.Inside() {
-		testtool.Need(t, "pg_config", "drbdsetup", "drbdmeta")
-		runInGuest(t, []guest.Disk{{Bytes: databaseBytes}, {Bytes: databaseBytes}}, clusterVariable+"="+newCluster(t))
+		hostPgbench(t)
 		return
 	}
 	prepareLoopback(t)
@@ -157,19 +163,22 @@ func TestPgbench(t *testing.T) {
 	setKernel(t, "net/ipv4/tcp_wmem", "4096 16384 524288")
 	wan{}.apply(t)
 	execute(t, "modprobe", "-a", "nbd", "dm_mod")
-	own := setup{}.start(t, content{size: databaseBytes})
-	sides := []database{
-		startDatabase(t, "rmirror", own, strings.TrimSpace(own.primary.Run("attach", volumeName))),
-		startDatabase(t, "drbd", startDRBD(t), drbdDevice),
-	}
+	peer := startDatabase(t, "drbd", startDRBD(t), drbdDevice)
+	own := pairIn(t, guestDisk)
+	own.mirror.Start()
+	own.primary.Start()
+	own.pids = []int{own.primary.Pid(), own.mirror.Pid()}
+	own.awaitStreaming(t)
+	sides := []database{startDatabase(t, "rmirror", own, strings.TrimSpace(own.primary.Run("attach", volumeName))), peer}
 	length := max(time.Second, (5 * *lapTime).Round(time.Second))
 	laps := takeTurns(t, "pgbench", sides, func(t *testing.T, d database) lap { return d.measure(t, int(length.Seconds())) })
 	for _, d := range sides {
 		d.close()
 		d.protect()
 	}
-	own.checkMirror(t, own.served(t))
-	checkDRBD(t)
+	own.primary.Run("detach", volumeName)
+	own.primary.Stop()
+	own.mirror.Stop()
 
 	tb := table{
 		title: "pgbench over a link of " + narrowLink.String(),

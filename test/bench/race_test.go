@@ -77,12 +77,15 @@ func drawRates(t testing.TB, c chart, contenders []contender, laps map[string][]
 }
 
 func describeRun(w workload, size int64) string {
-	limit, data := "", "half-compressible"
+	volume, limit, data := "fresh", "", "half-compressible"
+	if w.filled() || w.reads() {
+		volume = "filled"
+	}
 	if w.timed {
 		limit = fmt.Sprintf(", for at most %v", w.limit())
 	}
 	if w.incompressible {
 		data = "incompressible"
 	}
-	return fmt.Sprintf("%s on a fresh volume of that size%s, with %s data.", units.Size(size), limit, data)
+	return fmt.Sprintf("%s on a %s volume of that size%s, with %s data.", units.Size(size), volume, limit, data)
 }

@@ -64,13 +64,12 @@ func startSite(t testing.TB, key string, wrapper []string, flags ...string) *rig
 	return site
 }
 
-// start starts the sites. Unless the link is frozen, it returns with the content on the mirror.
-func (u setup) start(t testing.TB, first content) *system {
+// newPair returns a system that has no client yet.
+func newPair(t testing.TB, primary, mirror *rig.Site) *system {
 	t.Helper()
-	key, scratch := rig.NewKey(t), rig.TempDir(t)
-	primary, mirror := startSite(t, key, u.primaryWrapper), startSite(t, key, u.mirrorWrapper, u.mirrorFlags...)
-	s := &system{
-		uris: []string{primary.URI(volumeName)}, primary: primary, mirror: mirror, folders: []string{primary.Dir, mirror.Dir, scratch},
+	scratch := rig.TempDir(t)
+	return &system{
+		uris: []string{primary.URI(volumeName)}, primary: primary, mirror: mirror, folders: []string{primary.Dir, mirror.Dir},
 		// This is the wait command, without the time that starting a process takes.
 		protect: func() {
 			ctx, cancel := context.WithTimeout(t.Context(), 5*rig.Patience)
@@ -83,6 +82,14 @@ func (u setup) start(t testing.TB, first content) *system {
 			return path
 		},
 	}
+}
+
+// start starts the sites. Unless the link is frozen, it returns with the content on the mirror.
+func (u setup) start(t testing.TB, first content) *system {
+	t.Helper()
+	key := rig.NewKey(t)
+	primary, mirror := startSite(t, key, u.primaryWrapper), startSite(t, key, u.mirrorWrapper, u.mirrorFlags...)
+	s := newPair(t, primary, mirror)
 	create := []string{"vgcreate", groupName}
 	if !u.unmirrored {
 		create = append(create, "--mirror", s.route(t, mirror.Listen, u.shape))
@@ -95,7 +102,9 @@ func (u setup) start(t testing.TB, first content) *system {
 
 	name := filepath.Base(volumeName)
 	if u.how == adopted {
-		primary.Run("lvcreate", "-n", name, "--adopt", first.file(t, scratch, "adopted"), groupName)
+		folder := rig.TempDir(t)
+		s.folders = append(s.folders, folder)
+		primary.Run("lvcreate", "-n", name, "--adopt", first.file(t, folder, "adopted"), groupName)
 	} else {
 		primary.Run("lvcreate", "-n", name, "-L", fmt.Sprintf("%db", first.size), groupName)
 		first.writeTo(t, primary.Dial(volumeName))

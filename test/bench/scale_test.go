@@ -19,42 +19,46 @@ import (
 	"rmirror/test/rig"
 )
 
-// scale is one row of TestScaling. Its sizes are multiples of what the base row writes.
+// scale is one row of TestScaling. All touch the same amount of data, of which size is a multiple.
 type scale struct {
-	name, title            string
-	volumes, size, written int64
+	name, title           string
+	volumes, size, passes int64
 }
 
 func (s scale) String() string { return s.name }
 
 var scales = []scale{
-	{name: "base", title: "Base", volumes: 1, size: 10, written: 1},
-	{name: "size", title: "Ten times the size", volumes: 1, size: 100, written: 1},
-	{name: "volumes", title: "Ten times the volumes", volumes: 10, size: 1, written: 1},
-	{name: "length", title: "Ten times the run", volumes: 1, size: 10, written: 10},
+	{name: "base", title: "Base", volumes: 1, size: 1, passes: 1},
+	{name: "size", title: "Ten times the size", volumes: 1, size: 10, passes: 1},
+	{name: "volumes", title: "Ten times the volumes", volumes: 10, size: 1, passes: 1},
+	{name: "length", title: "Ten times the run", volumes: 1, size: 1, passes: 10},
 }
 
 // TestScaling shows whether a write costs more in a larger volume, among more volumes, or in a longer run.
 func TestScaling(t *testing.T) {
 	const connections, mostRatio = 10, 1.2
-	unit, rows := connections*wholeMebibytes(parseSize(t, *volumeSize)/2/connections), choose(t, *sideNames, scales)
+	region, rows := wholeMebibytes(parseSize(t, *volumeSize)/2/connections), choose(t, *sideNames, scales)
+	touched := connections * region
+	volumeBytes := func(row scale) int64 { return touched * row.size / row.volumes }
 	laps := takeTurns(t, "scale", rows, func(t *testing.T, row scale) lap {
-		s, names := setup{}.start(t, content{size: row.size * unit}), []string{volumeName}
+		s, names := setup{}.start(t, content{size: volumeBytes(row)}), []string{volumeName}
 		for i := range row.volumes - 1 {
 			name := fmt.Sprint(volumeName, i)
-			s.primary.Run("lvcreate", "-n", filepath.Base(name), "-L", fmt.Sprintf("%db", row.size*unit), groupName)
+			s.primary.Run("lvcreate", "-n", filepath.Base(name), "-L", fmt.Sprintf("%db", volumeBytes(row)), groupName)
 			names, s.uris = append(names, name), append(s.uris, s.primary.URI(name))
 		}
 		s.awaitStreaming(t)
-		w := randomWrites
-		w.connections, w.depth, w.totalBytes = connections, 4, row.written*unit
+		filling, w := sequentialWrites, randomWrites
+		filling.connections, filling.depth, filling.regionBytes = connections, 1, region
+		w.connections, w.depth, w.regionBytes, w.passes = connections, 4, region, row.passes
+		s.fill(t, filling)
 		result := contender{}.measure(t, s, w)
 		var mirrored int64
 		for _, name := range names {
 			mirrored += s.checkMirroredData(t, name)
 		}
-		if mirrored != w.totalBytes {
-			t.Fatalf("the mirror is wrong: it has %d bytes of the %d that were written", mirrored, w.totalBytes)
+		if mirrored != touched {
+			t.Fatalf("the mirror is wrong: it has %d bytes of the %d that were written", mirrored, touched)
 		}
 		return result
 	})
@@ -65,11 +69,11 @@ func TestScaling(t *testing.T) {
 	}
 	tb := table{
 		title: "The cost of a write at ten times the scale",
-		note:  fmt.Sprintf("4 KiB random writes to fresh volumes, from %d connections of depth 4, until they are protected. The CPU is both daemons'.", connections),
+		note:  fmt.Sprintf("4 KiB random writes until they are protected. %d connections of depth 4 each overwrite a region of %s, and the regions\nare spread evenly over the volumes. The CPU is both daemons'.", connections, units.Size(region)),
 	}
 	tb.addWith(evidenceHeadings, "Case", "Volumes", "Written", "Time, µs a write", "÷ base", "CPU, µs a write", "÷ base", "Target")
 	for _, row := range rows {
-		cells, worst := []string{row.title, fmt.Sprintf("%d of %s", row.volumes, units.Size(row.size*unit)), units.Size(row.written * unit)}, 0.0
+		cells, worst := []string{row.title, fmt.Sprintf("%d of %s", row.volumes, units.Size(volumeBytes(row))), units.Size(row.passes * touched)}, 0.0
 		for _, cost := range costs {
 			own := collect(laps[row.name], cost)
 			ratio := own.median() / collect(laps["base"], cost).median()

@@ -15,6 +15,7 @@ import (
 	"rmirror/internal/testtool"
 	"rmirror/internal/units"
 	"rmirror/test/guest"
+	"rmirror/test/rig"
 )
 
 // lossCase is one row of TestLoss.
@@ -46,7 +47,7 @@ func TestLoss(t *testing.T) {
 	rows := choose(t, cmp.Or(*sideNames, usualLossCases), all)
 	if !guest.Inside() {
 		testtool.Need(t, "ss")
-		runInGuest(t, nil)
+		runInGuest(t, newGuest(t), rig.TempDir(t))()
 		return
 	}
 	prepareLoopback(t)
