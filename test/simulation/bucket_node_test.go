@@ -22,6 +22,8 @@ type nodeStore struct {
 	open    *bucket.Bucket
 	// outbid says that another site may own the group, and delete what this one reads.
 	outbid atomic.Bool
+	// trap, unless nil, runs when a change to the bucket has taken effect, before its reply.
+	trap atomic.Pointer[func(name string)]
 }
 
 const storePatience = 6 * time.Second
@@ -67,6 +69,7 @@ func (s *nodeStore) close() {
 
 func (s *nodeStore) heal() {
 	if s != nil {
+		s.trap.Store(nil)
 		s.objects.SetWeather(sim.Weather{})
 	}
 }

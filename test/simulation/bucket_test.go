@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"rmirror/internal/bucket"
@@ -38,8 +39,6 @@ type storedWorld struct {
 	// stored is what the bucket is known to hold, and moments are copies of it that wait to be checked.
 	stored  storedState
 	moments []moment
-	// trap, unless nil, runs when a change to the bucket has taken effect, before its reply.
-	trap func(name string)
 }
 
 type storedState struct {
@@ -70,14 +69,11 @@ func (w *world) runStored() {
 		{"store trap", 5, s.setTrap}, {"log fault", 4, s.logFault}, {"collect", 3, s.collectInBackground},
 	}
 	if w.IntN(4) == 0 { // A primary's writers wait for its store, so the two kinds of step are kept apart.
-		w.play(append(steps, step{"switchover", 2, w.switchover}, step{"failover", 2, w.failover}, step{"outage", 2, w.outage}), s.checkCache, func() {
-			s.calm()
-			w.end()
-		})
+		w.play(append(steps, step{"switchover", 2, w.switchover}, step{"failover", 2, w.failover}, step{"outage", 2, w.outage}), s.checkCache, w.end)
 		return
 	}
 	w.play(append(steps, []step{
-		{"weather", 6, s.changeWeather}, {"fair weather", 4, s.mirror.store.heal}, {"fall behind", 2, s.fallBehind},
+		{"weather", 6, s.changeWeather}, {"fair weather", 4, func() { s.objects.SetWeather(sim.Weather{}) }}, {"fall behind", 2, s.fallBehind},
 		{"wait stored", 6, func() { _ = s.waitStored(oneOf(w, time.Second, 20*time.Second)) }}, {"bucket alone", 8, s.checkMoments},
 		{"lose the folder", 1, s.loseFolder}, {"rival", 1, s.rival}, {"visitor", 2, s.visitor},
 	}...), s.checkCache, s.end)
@@ -95,7 +91,6 @@ func (s *storedWorld) fallBehind() {
 
 func (s *storedWorld) noteChange(name string) {
 	s.mu.Lock()
-	trap := s.trap
 	const kept = 3 // each new one takes the place of one that chance chooses
 	now := moment{s.memory.Clone(), s.stored}
 	if i := int(time.Now().UnixNano() % (4 * kept)); len(s.moments) < kept {
@@ -104,8 +99,8 @@ func (s *storedWorld) noteChange(name string) {
 		s.moments[i] = now
 	}
 	s.mu.Unlock()
-	if trap != nil {
-		trap(name)
+	if trap := s.mirror.store.trap.Load(); trap != nil {
+		(*trap)(name)
 	}
 }
 
@@ -126,31 +121,17 @@ func (s *storedWorld) setTrap() {
 		n.crash(losePower)
 		return nil
 	}})
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.trap = func(name string) {
-		s.mu.Lock()
-		if strings.HasPrefix(name, prefix) {
-			skip--
+	var seen atomic.Int64
+	n.store.trap.Store(new(func(name string) {
+		if !strings.HasPrefix(name, prefix) || seen.Add(1) != int64(skip)+1 {
+			return
 		}
-		springs := skip < 0 && s.trap != nil
-		if springs {
-			s.trap = nil
-		}
-		s.mu.Unlock()
-		if springs && later == nil {
+		if later == nil {
 			n.crash(losePower)
-		} else if springs {
+		} else {
 			n.disk.SetTrap(later)
 		}
-	}
-}
-
-func (s *storedWorld) calm() {
-	s.mu.Lock()
-	s.trap = nil
-	s.mu.Unlock()
-	s.healAll()
+	}))
 }
 
 func (s *storedWorld) logFault() {
@@ -264,7 +245,7 @@ func (s *storedWorld) checkAlone(m moment) {
 
 // loseFolder gives the mirror an empty disk. It may go back, but only to what was stored.
 func (s *storedWorld) loseFolder() {
-	s.calm()
+	s.healAll()
 	n := s.mirror
 	n.crash(false)
 	n.reap()
@@ -285,8 +266,8 @@ func (s *storedWorld) loseFolder() {
 
 // rival lets a second daemon take the group from the mirror, which goes on working.
 func (s *storedWorld) rival() {
-	s.calm()
-	if s.waitStored(time.Minute) != nil {
+	s.healAll()
+	if s.throttled || s.waitStored(time.Minute) != nil { // a throttled writer would wait for the mirror that has lost
 		return
 	}
 	s.mirror.store.outbid.Store(true)
@@ -324,7 +305,7 @@ func (s *storedWorld) rival() {
 
 // visitor restores on a second daemon, slowly, while the mirror goes on and collects its garbage.
 func (s *storedWorld) visitor() {
-	s.calm()
+	s.healAll()
 	if s.waitStored(time.Minute) != nil {
 		return
 	}
@@ -358,7 +339,7 @@ func (s *storedWorld) checkCache() {
 
 // end also checks that nothing but the group's data stays in the bucket.
 func (s *storedWorld) end() {
-	s.calm()
+	s.healAll()
 	s.objects.Drain()
 	s.converge()
 	s.newMark() // so that a manifest follows every attempt that has failed
