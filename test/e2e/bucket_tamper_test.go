@@ -1,0 +1,69 @@
+package e2e
+
+import (
+	"maps"
+	"net/http"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"rmirror/internal/s3mock"
+)
+
+func (p *storedPair) manifests() []string {
+	return slices.Sorted(maps.Keys(p.s3.Objects("site/groups/")))
+}
+
+func TestAStoreThatGoesBackIsNamedAndTheGroupCanBeCopiedAfresh(t *testing.T) {
+	t.Parallel()
+	p := newStoredPair(t, mib)
+	manifest, old := p.manifests()[0], p.s3.Objects("")
+	p.patch(0, noise(1, mib))
+	p.store()
+	for name, object := range old {
+		p.s3.Set(name, object.Data)
+	}
+	requireFailure(t, p.b.Try("scrub", "db"), exitProblem, manifest, "gone back")
+	p.patch(0, noise(2, 64*kib))
+	p.a.Wait("db")
+	requireFailure(t, p.b.Try("wait", "--stored", "--timeout", "1ms", "db"), exitFailed)
+	p.awaitProblem("gone back")
+
+	check(t, p.s3.Delete(t.Context(), manifest))
+	p.b.Run("vgremove", "-y", "db")
+	p.store()
+	requireRestores(t, p.another(), "db/data", p.image)
+}
+
+func TestAnObjectInAnothersPlaceFailsItsCheck(t *testing.T) {
+	t.Parallel()
+	p := newStoredPair(t, mib)
+	own := p.manifests()[0]
+	p.a.Run("vgcreate", "web", "--mirror", p.b.Listen)
+	createVolume(p.a, "web", "data", mib)
+	p.a.Wait("web")
+	p.b.Run("wait", "--stored", "web")
+	p.b.Stop()
+	other := slices.DeleteFunc(p.manifests(), func(name string) bool { return name == own })[0]
+	p.s3.Set(own, p.s3.Objects(other)[other].Data)
+	requireFailure(t, p.another().Try("restore", "-o", filepath.Join(t.TempDir(), "image"), "db/data"), exitFailed, own, "altered")
+}
+
+// Some releases of Ceph are like this.
+func TestAStoreThatMatchesTagsOnlyWithoutQuotesIsUsed(t *testing.T) {
+	t.Parallel()
+	p := newStoredPair(t, mib)
+	p.s3.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+		if tags := r.Header["If-Match"]; len(tags) > 0 && (tags[0] == "" || strings.Contains(tags[0], `"`)) {
+			s3mock.Refuse(w, http.StatusPreconditionFailed, "PreconditionFailed")
+		} else {
+			store.ServeHTTP(w, r)
+		}
+	})
+	for seed := range uint64(2) {
+		p.patch(0, noise(seed+1, 64*kib))
+		p.store()
+	}
+	requireRestores(t, p.another(), "db/data", p.image)
+}
