@@ -6,7 +6,7 @@ DIST := dist
 
 TEST_PACKAGES := gcc libc6-dev libnbd-bin qemu-utils qemu-block-extra qemu-system-x86 fio e2fsprogs xfsprogs \
 	busybox-static kmod dmsetup udev systemd util-linux jq mandoc zsh fish tgt postgresql postgresql-common \
-	chromium prometheus node-typescript
+	chromium prometheus node-typescript ceph-mon ceph-mgr ceph-osd radosgw ceph-common curl
 BENCH_PACKAGES := fio nbdkit qemu-system-common sqlite3 strace iproute2 drbd-utils qemu-system-x86 busybox-static kmod \
 	e2fsprogs postgresql postgresql-common gnuplot-nox
 BENCH_OUT := bin/bench
@@ -36,6 +36,7 @@ test:
 	scripts/install-packages $(TEST_PACKAGES)
 	go test -race -timeout 18m ./...
 	go test -timeout 18m ./test/simulation -seed 100 -seeds 300
+	go test -timeout 18m ./test/ceph
 
 test-long:
 	scripts/install-packages $(TEST_PACKAGES) debootstrap rpm
@@ -43,6 +44,7 @@ test-long:
 	go test -timeout 0 -v ./test/mutation -seeds 5000
 	go test -timeout 0 -v ./test/soak -length 30m
 	RMIRROR_TEST_LONG=1 go test -timeout 0 ./test/kernel ./test/package
+	RMIRROR_TEST_LONG=1 go test -timeout 0 -v ./test/ceph
 
 fuzz:
 	scripts/fuzz $(or $(FUZZTIME),30s)
