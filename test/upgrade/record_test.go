@@ -48,11 +48,10 @@ func TestRecord(t *testing.T) {
 	a.Start()
 	converse(a)
 	a.Stop()
-	for name, content := range map[string][]byte{
-		"link.json": must(json.MarshalIndent(messages(), "", " ")), "manifest.json": must(json.MarshalIndent(w.recording, "", " ")),
-	} {
-		check(t, os.WriteFile(filepath.Join(w.dir, name), append(content, '\n'), 0o644))
-	}
+	w.save(t, "link.json", messages())
+
+	w.store()
+	w.save(t, "manifest.json", w.recording)
 }
 
 // converse brings a's mirror up to date, and has a send it every other kind of message.

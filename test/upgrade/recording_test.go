@@ -45,13 +45,15 @@ func TestMain(m *testing.M) {
 }
 
 // recording is a folder with a.tar.zst and b.tar.zst, the sites; link.json, the messages
-// for each group that a then mirrors to b; and manifest.json, which is this.
+// for each group that a then mirrors to b; stored.tar.zst and objects.json, a third site
+// and its object store; and manifest.json, which is this.
 type recording struct {
 	dir     string
 	Formats []version.Format `json:"formats"`
 	// Stored is what the sites hold, and Mirrored what b holds after the messages.
-	Stored   []content `json:"stored"`
-	Mirrored []content `json:"mirrored"`
+	Stored   []content      `json:"stored"`
+	Mirrored []content      `json:"mirrored"`
+	Bucket   bucketContents `json:"bucket"`
 }
 
 // content is what was written to a volume, up to a point or else the newest.
@@ -122,22 +124,32 @@ func (r recording) unpack(t *testing.T) sites {
 	t.Helper()
 	s := newSites(t)
 	for name, site := range s {
-		packed := must(zstd.NewReader(bytes.NewReader(must(os.ReadFile(filepath.Join(r.dir, name+".tar.zst"))))))
-		defer packed.Close()
-		for archive := tar.NewReader(packed); ; {
-			header, err := archive.Next()
-			if errors.Is(err, io.EOF) {
-				break
-			}
-			check(t, err)
-			if path := filepath.Join(site.Dir, header.Name); header.Typeflag == tar.TypeDir {
-				check(t, os.MkdirAll(path, 0o700))
-			} else {
-				check(t, os.WriteFile(path, must(io.ReadAll(archive)), 0o600))
-			}
-		}
+		r.unpackInto(t, site, name)
 	}
 	return s
+}
+
+func (r recording) unpackInto(t *testing.T, site *rig.Site, name string) {
+	t.Helper()
+	packed := must(zstd.NewReader(bytes.NewReader(must(os.ReadFile(filepath.Join(r.dir, name+".tar.zst"))))))
+	defer packed.Close()
+	for archive := tar.NewReader(packed); ; {
+		header, err := archive.Next()
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		check(t, err)
+		if path := filepath.Join(site.Dir, header.Name); header.Typeflag == tar.TypeDir {
+			check(t, os.MkdirAll(path, 0o700))
+		} else {
+			check(t, os.WriteFile(path, must(io.ReadAll(archive)), 0o600))
+		}
+	}
+}
+
+func (r recording) save(t *testing.T, name string, value any) {
+	t.Helper()
+	check(t, os.WriteFile(filepath.Join(r.dir, name), append(must(json.MarshalIndent(value, "", " ")), '\n'), 0o644))
 }
 
 func (r recording) pack(t *testing.T, s sites) {

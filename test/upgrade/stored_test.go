@@ -13,6 +13,7 @@ import (
 
 	"rmirror/internal/attach"
 	"rmirror/internal/disk"
+	"rmirror/test/rig"
 )
 
 func TestStoredSitesOpenAndGoOnMirroring(t *testing.T) {
@@ -62,7 +63,7 @@ func makeNewer(file []byte) bool {
 	case bytes.HasPrefix(file, []byte("RMJOURN\n")):
 		file[8]++
 		covered, checksum = file[:20], 20
-	case bytes.HasPrefix(file, []byte("RMUNDO\n")):
+	case bytes.HasPrefix(file, []byte("RMUNDO\n")), bytes.HasPrefix(file, []byte("RMPENDG\n")):
 		file[8]++
 		covered, checksum = file[:36], 36
 	default:
@@ -80,31 +81,35 @@ func TestAGroupWithANewerFileIsRefusedUntouched(t *testing.T) {
 		{"b", "spooled", "state"}, {"b", "spooled", "journal"}, {"b", "spooled", "history/voucher"},
 	} {
 		t.Run(c.site+"/"+c.file, func(t *testing.T) {
-			site := r.unpack(t)[c.site]
-			folder := filepath.Join(site.Dir, "groups", c.group)
-			paths := must(filepath.Glob(filepath.Join(folder, c.file)))
-			if len(paths) == 0 {
-				t.Fatal("the recording has no such file")
-			}
-			file := must(os.ReadFile(paths[0]))
-			if !makeNewer(file) {
-				t.Fatal("it has no version")
-			}
-			check(t, os.WriteFile(paths[0], file, 0o600))
-			before := snapshot(t, folder)
-
-			site.Start()
-			if result := site.Try("promote", "--force", c.group); result.Status == 0 || !strings.Contains(result.Stderr, "upgrade rmirror") {
-				t.Errorf("a command on the group gives %+v", result)
-			}
-			if problem := site.Group(c.group).Problem; !strings.Contains(problem, paths[0]) {
-				t.Errorf("the group's problem is %q", problem)
-			}
-			site.Stop()
-			if after := snapshot(t, folder); !maps.Equal(before, after) {
-				t.Errorf("the folder has changed from\n%v\nto\n%v", before, after)
-			}
+			requireRefusedUntouched(t, r.unpack(t)[c.site], c.group, c.file)
 		})
+	}
+}
+
+// requireRefusedUntouched raises the version of one of a group's files, and starts its site.
+func requireRefusedUntouched(t *testing.T, site *rig.Site, group, pattern string) {
+	folder := filepath.Join(site.Dir, "groups", group)
+	paths := must(filepath.Glob(filepath.Join(folder, pattern)))
+	if len(paths) == 0 {
+		t.Fatal("the recording has no such file")
+	}
+	file := must(os.ReadFile(paths[0]))
+	if !makeNewer(file) {
+		t.Fatal("it has no version")
+	}
+	check(t, os.WriteFile(paths[0], file, 0o600))
+	before := snapshot(t, folder)
+
+	site.Start()
+	if result := site.Try("promote", "--force", group); result.Status == 0 || !strings.Contains(result.Stderr, "upgrade rmirror") {
+		t.Errorf("a command on the group gives %+v", result)
+	}
+	if problem := site.Group(group).Problem; !strings.Contains(problem, paths[0]) {
+		t.Errorf("the group's problem is %q", problem)
+	}
+	site.Stop()
+	if after := snapshot(t, folder); !maps.Equal(before, after) {
+		t.Errorf("the folder has changed from\n%v\nto\n%v", before, after)
 	}
 }
 
