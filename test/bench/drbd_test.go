@@ -4,6 +4,7 @@ package bench
 
 import (
 	"fmt"
+	"os"
 	"strings"
 	"testing"
 
@@ -24,6 +25,7 @@ var drbdDisks = [2]string{"/dev/vdb", "/dev/vdc"}
 func startDRBD(t testing.TB) *system {
 	t.Helper()
 	needGuest(t)
+	check(t, os.MkdirAll("/run/lock", 0o755))
 	execute(t, "modprobe", "drbd", "usermode_helper=/bin/true")
 	run := func(format string, arguments ...any) {
 		words := strings.Fields(fmt.Sprintf(format, arguments...))

@@ -8,11 +8,13 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
-	"strings"
+	"os"
+	"strconv"
 	"testing"
 	"time"
 
-	"rmirror/internal/testtool"
+	"golang.org/x/sys/unix"
+
 	"rmirror/internal/units"
 	"rmirror/test/guest"
 	"rmirror/test/rig"
@@ -46,11 +48,11 @@ func TestLoss(t *testing.T) {
 	}
 	rows := choose(t, cmp.Or(*sideNames, usualLossCases), all)
 	if !guest.Inside() {
-		testtool.Need(t, "ss")
 		runInGuest(t, newGuest(t), rig.TempDir(t))()
 		return
 	}
 	prepareLoopback(t)
+	execute(t, "modprobe", "tcp_bbr")
 	length := 3 * *lapTime / 2
 	laps := takeTurns(t, "loss", rows, func(t *testing.T, c lossCase) lap { return c.measure(t, length) })
 
@@ -110,13 +112,24 @@ func (c lossCase) measure(t *testing.T, length time.Duration) (result lap) {
 	return result
 }
 
-// delivered returns the bytes that the mirror's kernel has acknowledged. The mirror's own
-// replies come a batch at a time, which is too coarse for a short lap.
+// delivered returns the bytes that the mirror's kernel has acknowledged, from the primary's
+// one TCP connection. The mirror's own replies come a batch at a time, which is too coarse.
 func (c lossCase) delivered(t testing.TB, s *system) float64 {
 	t.Helper()
-	socket := execute(t, "ss", "--tcp", "--info", "--numeric", "--no-header", "state", "established", "dst", s.mirror.Listen)
-	if strings.Count(socket, "bytes_acked") != 1 || !strings.Contains(socket, c.congestion+" ") {
-		t.Fatalf("the link should be one connection, with %s:\n%s", c.congestion, socket)
+	process := must(unix.PidfdOpen(s.primary.Pid(), 0))(t)
+	defer unix.Close(process)
+	for _, entry := range must(os.ReadDir(fmt.Sprintf("/proc/%d/fd", s.primary.Pid())))(t) {
+		socket, err := unix.PidfdGetfd(process, must(strconv.Atoi(entry.Name()))(t), 0)
+		if err != nil { // it has been closed
+			continue
+		}
+		info, infoErr := unix.GetsockoptTCPInfo(socket, unix.IPPROTO_TCP, unix.TCP_INFO)
+		congestion, _ := unix.GetsockoptString(socket, unix.IPPROTO_TCP, unix.TCP_CONGESTION)
+		check(t, unix.Close(socket))
+		if infoErr == nil && info.Bytes_acked > 0 && congestion == c.congestion {
+			return float64(info.Bytes_acked)
+		}
 	}
-	return parseNumber(t, find(t, `bytes_acked:(\d+)`, socket))
+	t.Fatalf("the primary has no TCP connection with %s", c.congestion)
+	return 0
 }
