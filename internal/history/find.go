@@ -64,7 +64,18 @@ func (f finder) byTime(t time.Time) (Moment, error) {
 	if t.After(time.Now()) && t.After(f.newest().Stamp.Time().Add(time.Millisecond)) {
 		return Moment{}, f.refuse("that is in the future; the newest is %s", f.describe(f.newest()))
 	}
-	return f.last(func(m Moment) bool { return !m.Stamp.Time().After(t) }, func(m Moment) bool { return t.Sub(m.Stamp.Time()) < time.Millisecond })
+	exact := func(m Moment) bool { return t.Sub(m.Stamp.Time()) < time.Millisecond }
+	found, err := f.last(func(m Moment) bool { return !m.Stamp.Time().After(t) }, exact)
+	if err != nil || exact(found) || t.After(time.Now()) {
+		return found, err
+	}
+	// Stamps never fall, so one step of the primary's clock into the future hides when all later points were sealed.
+	const skew = time.Minute
+	if next, _ := f.momentFrom(found.At + 1); time.Until(next.Stamp.Time()) > skew { // damage shows in the reads that need the entry
+		return Moment{}, f.refuse("the primary's clock ran ahead between %s and %s, so give a number or a mark; the newest is point %d",
+			f.describe(found), f.describe(next), f.newest().Point)
+	}
+	return found, nil
 }
 
 // last returns the last moment that is early enough. Before a gap, it must also be exact.

@@ -149,6 +149,7 @@ func TestPointsOfAnAbandonedLineageGiveUpTheirNumbersAndStillRestore(t *testing.
 
 func TestAJumpOfThePrimarysClockNeitherReordersNorExpiresPoints(t *testing.T) {
 	withArchive(t, 4, history.Limits{Window: time.Hour, Bytes: 1 << 30}, func(a *archive) {
+		began := time.Now()
 		for _, jump := range []time.Duration{0, -48 * time.Hour, 365 * 24 * time.Hour, 0} {
 			a.clock = func() time.Time { return time.Now().Add(jump) }
 			a.write(3)
@@ -157,6 +158,8 @@ func TestAJumpOfThePrimarysClockNeitherReordersNorExpiresPoints(t *testing.T) {
 		if oldest := a.requireAll(a.Store); oldest != 1 {
 			a.t.Errorf("the history begins at point %d", oldest)
 		}
+		a.finds(at(began.Add(2500*time.Millisecond)), 3)
+		a.refuses(at(time.Now()), "clock ran ahead between point 7 ", "the newest is point 13")
 	})
 }
 

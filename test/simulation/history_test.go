@@ -209,6 +209,8 @@ func (w *world) rewind() {
 		return
 	}
 	w.dropDiverged()
+	w.write() // which the heir has yet to apply
+	w.wait()
 	if w.IntN(2) == 0 {
 		w.setTrapOn(heir)
 	}

@@ -12,7 +12,6 @@ import (
 	undo "rmirror/internal/history"
 	"rmirror/internal/sim"
 	"rmirror/internal/site"
-	"rmirror/internal/timeline"
 )
 
 const historyDir = groupDir + "/history"
@@ -34,7 +33,7 @@ func (w *world) historyTrial() {
 	t.n.limits.Store.CheckpointEvery = time.Hour
 	t.restartWith(endless)
 	t.advance()
-	oneOf(w, t.interruptSync, t.switchOff, t.expire, t.rotTheEnd)()
+	oneOf(w, t.interruptSync, t.switchOff, t.expire, t.rotTheEnd, t.openDuringSync)()
 	t.n.limits.Store.CheckpointEvery = usual.CheckpointEvery
 	t.restartWith(usual.History)
 }
@@ -52,8 +51,9 @@ func (t trial) restartWith(limits undo.Limits) {
 	t.converge()
 }
 
-// advance has a write applied, and tells the reference of the point before it, which it returns.
-func (t trial) advance() timeline.Point {
+// advance has a write applied, and returns the point before it. That is read while it is the
+// newest, so no cache has the entries that lead back to it.
+func (t trial) advance() (string, content) {
 	restored, at, err := t.n.restore("")
 	if err == nil {
 		t.notePoint(t.n, at, restored.fingerprint())
@@ -61,7 +61,7 @@ func (t trial) advance() timeline.Point {
 	t.write()
 	_ = t.waitFor(20 * time.Second) // a trap may have ended the mirror
 	time.Sleep(200 * time.Millisecond)
-	return at.Point
+	return fmt.Sprint(at.Point), restored
 }
 
 func (t trial) killAtSync(path string, skip int) {
@@ -94,20 +94,19 @@ func (t trial) switchOff() {
 		time.Sleep(time.Second)
 	}
 	t.converge()
-	before := t.advance()
+	before, _ := t.advance()
 	t.n.crash(true)
 	t.restartWith(endless)
-	t.restorePast(t.n, fmt.Sprint(before))
+	t.restorePast(t.n, before)
 }
 
 // expire lets segments leave the window under an open point, which keeps only the oldest past a crash.
 func (t trial) expire() {
 	const window = time.Minute
 	t.restartWith(undo.Limits{Window: window, Bytes: endless.Bytes})
-	before := fmt.Sprint(t.advance())
-	want, ok := t.restorePast(t.n, before)
+	before, want := t.advance()
 	open, err := t.n.site.OpenCopy(context.Background(), group, before)
-	if !ok || err != nil {
+	if err != nil {
 		return
 	}
 	defer open.Close()
@@ -116,16 +115,36 @@ func (t trial) expire() {
 		t.advance()
 	}
 	time.Sleep(window * 3 / 4)
-	if got, err := readCopy(open); err != nil && !excused(err) || err == nil && got.fingerprint() != want.fingerprint() {
-		t.violated(pastPromise, "pruning has broken the open point %s of %s: %v", before, t.n.address, err)
-	}
+	t.requireIntact(open, want)
 	t.n.crash(true)
 	t.checkPastOf(t.n)
 }
 
+// openDuringSync opens a point while the applier is between its record of a batch and the images.
+func (t trial) openDuringSync() {
+	const slow = 3 * time.Second
+	before, want := t.advance()
+	t.n.disk.SetTrap(&sim.Trap{On: sim.Sync, Path: ".log", Spring: func() error {
+		time.Sleep(slow)
+		return nil
+	}})
+	t.advance()
+	if open, err := t.n.site.OpenCopy(context.Background(), group, before); err == nil {
+		defer open.Close()
+		time.Sleep(slow)
+		t.requireIntact(open, want)
+	}
+}
+
+func (t trial) requireIntact(open *site.Copy, want content) {
+	if got, err := readCopy(open); err != nil && !excused(err) || err == nil && got.fingerprint() != want.fingerprint() {
+		t.violated(pastPromise, "the open point %d of %s has not held still: %v", open.Position.Point, t.n.address, err)
+	}
+}
+
 // rotTheEnd damages the newest entry, whose batch is in the images and still in the journal.
 func (t trial) rotTheEnd() {
-	before := t.advance()
+	before, _ := t.advance()
 	t.n.crash(false)
 	t.stop(endless)
 	path, size, err := newestSegment(t.n.disk.Start())
@@ -135,7 +154,7 @@ func (t trial) rotTheEnd() {
 	t.n.disk.Rot(path, size-1)
 	t.converge()
 	t.n.stop()
-	c, err := site.OpenStoppedCopy(t.n.disk.Start(), siteDir, group, fmt.Sprint(before))
+	c, err := site.OpenStoppedCopy(t.n.disk.Start(), siteDir, group, before)
 	if err == nil {
 		var restored content
 		if restored, err = readCopy(c); err == nil {
@@ -144,7 +163,7 @@ func (t trial) rotTheEnd() {
 		c.Close()
 	}
 	if err != nil && !errors.Is(err, disk.ErrDamaged) && !errors.Is(err, undo.ErrNoSuchPoint) {
-		t.violated(pastPromise, "%s cannot restore %d: %v", t.n.address, before, err)
+		t.violated(pastPromise, "%s cannot restore %s: %v", t.n.address, before, err)
 	}
 	t.restartWith(undo.Limits{}) // which ends the damage
 }
