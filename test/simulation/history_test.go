@@ -46,7 +46,7 @@ func (w *world) randomHistoryLimits() undo.Limits {
 func (w *world) historySteps() []step {
 	return []step{
 		{"mark", 4, w.mark}, {"restore the past", 8, w.checkPast}, {"drill", 2, w.drill}, {"rewind", 1, w.rewind}, {"history fault", 3, w.historyFault},
-		{"history trial", 2, w.historyTrial},
+		{"history trial", 3, w.historyTrial},
 	}
 }
 
@@ -199,6 +199,9 @@ func (w *world) drill() {
 // rewind is a failover to an earlier point. Whatever cuts it short, nothing half rolled back is ever a point.
 func (w *world) rewind() {
 	old, heir := w.primary, oneOf(w, w.mirrors()...)
+	if w.IntN(4) > 0 { // or few would find a mirror that is fit for it
+		w.converge()
+	}
 	h, ok := w.listHistory(heir)
 	if !ok || w.throttled || heir.window.oldest == 0 {
 		return
@@ -209,8 +212,9 @@ func (w *world) rewind() {
 		return
 	}
 	w.dropDiverged()
-	w.write() // which the heir has yet to apply
-	w.wait()
+	heir.delayApplier()
+	w.write()
+	_ = w.waitFor(applierDelay / 2)
 	if w.IntN(2) == 0 {
 		w.setTrapOn(heir)
 	}

@@ -33,7 +33,10 @@ func (w *world) historyTrial() {
 	t.n.limits.Store.CheckpointEvery = time.Hour
 	t.restartWith(endless)
 	t.advance()
-	oneOf(w, t.interruptSync, t.switchOff, t.expire, t.rotTheEnd, t.openDuringSync)()
+	s := oneOf(w, step{name: "interrupt a sync", run: t.interruptSync}, step{name: "switch off", run: t.switchOff}, step{name: "expire", run: t.expire},
+		step{name: "rot the end", run: t.rotTheEnd}, step{name: "open during a sync", run: t.openDuringSync})
+	w.logf("trial of %s: %s", t.n.address, s.name)
+	s.run()
 	t.n.limits.Store.CheckpointEvery = usual.CheckpointEvery
 	t.restartWith(usual.History)
 }
@@ -116,22 +119,29 @@ func (t trial) expire() {
 	}
 	time.Sleep(window * 3 / 4)
 	t.requireIntact(open, want)
+	t.advance() // its new segment syncs the folder
 	t.n.crash(true)
 	t.checkPastOf(t.n)
 }
 
-// openDuringSync opens a point while the applier is between its record of a batch and the images.
-func (t trial) openDuringSync() {
-	const slow = 3 * time.Second
-	before, want := t.advance()
-	t.n.disk.SetTrap(&sim.Trap{On: sim.Sync, Path: ".log", Spring: func() error {
-		time.Sleep(slow)
+const applierDelay = 3 * time.Second
+
+// delayApplier makes the next sync of the undo log slow.
+func (n *node) delayApplier() {
+	n.disk.SetTrap(&sim.Trap{On: sim.Sync, Path: ".log", Spring: func() error {
+		time.Sleep(applierDelay)
 		return nil
 	}})
+}
+
+// openDuringSync opens a point while the applier is between its record of a batch and the images.
+func (t trial) openDuringSync() {
+	before, want := t.advance()
+	t.n.delayApplier()
 	t.advance()
 	if open, err := t.n.site.OpenCopy(context.Background(), group, before); err == nil {
 		defer open.Close()
-		time.Sleep(slow)
+		time.Sleep(applierDelay)
 		t.requireIntact(open, want)
 	}
 }
@@ -162,7 +172,7 @@ func (t trial) rotTheEnd() {
 		}
 		c.Close()
 	}
-	if err != nil && !errors.Is(err, disk.ErrDamaged) && !errors.Is(err, undo.ErrNoSuchPoint) {
+	if t.logf("%s restores %s: %v", t.n.address, before, err); err != nil && !errors.Is(err, disk.ErrDamaged) && !errors.Is(err, undo.ErrNoSuchPoint) {
 		t.violated(pastPromise, "%s cannot restore %s: %v", t.n.address, before, err)
 	}
 	t.restartWith(undo.Limits{}) // which ends the damage
