@@ -34,17 +34,19 @@ func (a *archive) promote() {
 	a.must(a.Checkpoint())
 	a.must(a.Configure(func(c *Config) { c.Role, c.Term, c.First = Primary, 9, first }))
 	a.restart(func() {})
-	go func(st *Store) {
-		for {
-			b, err := st.NextToRelease(st.Context())
-			if err != nil {
-				return
-			}
-			st.Release(b)
-		}
-	}(a.Store)
+	go releaseAll(a.Store)
 	a.points[first] = a.points[first-1]
 	a.must(errors.Join(a.BeginTerm(), a.Checkpoint()))
+}
+
+func releaseAll(st *Store) {
+	for {
+		b, err := st.NextToRelease(st.Context())
+		if err != nil {
+			return
+		}
+		st.Release(b)
+	}
 }
 
 func (a *archive) failOnce(on sim.Operation, path string) {
@@ -199,4 +201,29 @@ func TestOnAFullDiskADrillGivesUpAllItsRoom(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestMakingRoomDuringReplayDeletesNoImageThatTheJournalNeeds(t *testing.T) {
+	withArchive(t, 21, roomy, func(a *archive) {
+		a.limits.CheckpointEvery = time.Hour
+		a.inSegments()
+		a.promote()
+		_, err := a.Write(1, []block.Change{{Range: block.Range{Length: 1}, Data: []byte{1}}})
+		a.must(errors.Join(err, a.AddVolume("new", block.Size)))
+		added, _ := a.Head().Layout.ByName("new")
+		a.Close()
+		a.disk.SetTrap(&sim.Trap{On: sim.Read, Path: a.images.Path(added.ID), Skip: 1, Spring: func() error {
+			a.failOnce(sim.Write, volumesName)
+			time.Sleep(time.Second) // the image is open, and its batch is not replayed yet
+			return nil
+		}})
+		st, err := Open(&Site{FS: a.disk.Start(), Limits: a.limits}, "/")
+		a.must(err)
+		a.Store = st
+		go releaseAll(st)
+		a.must(st.Start(func(State) error { return nil }))
+		if a.oldest() == 1 || !a.images.Has(added.ID) {
+			a.t.Errorf("the history begins at point %d, and the images are %v", a.oldest(), a.images.IDs())
+		}
+	})
 }
