@@ -22,6 +22,8 @@ type nodeStore struct {
 	open    *bucket.Bucket
 	// outbid says that another site may own the group, and delete what this one reads.
 	outbid atomic.Bool
+	// failing says that requests meet mishaps.
+	failing atomic.Bool
 	// trap, unless nil, runs when a change to the bucket has taken effect, before its reply.
 	trap atomic.Pointer[func(name string)]
 }
@@ -70,8 +72,13 @@ func (s *nodeStore) close() {
 func (s *nodeStore) heal() {
 	if s != nil {
 		s.trap.Store(nil)
-		s.objects.SetWeather(sim.Weather{})
+		s.setWeather(sim.Weather{})
 	}
+}
+
+func (s *nodeStore) setWeather(w sim.Weather) {
+	s.failing.Store(w.Share > 0)
+	s.objects.SetWeather(w)
 }
 
 // stoppedFS returns the filesystem through which a node that is down is read.

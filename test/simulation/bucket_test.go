@@ -63,7 +63,7 @@ func (w *world) runStored() {
 	s.mirror.limits.Store.History = oneOf(w, undo.Limits{}, wholeHistory, undo.Limits{Window: time.Hour, Bytes: 256 << 10})
 	steps := []step{
 		{"write", 60, w.write}, {"flush", 4, w.flush}, {"pause", 25, w.pause}, {"read", 1, w.checkReads}, {"volumes", 4, w.changeVolumes},
-		{"settings", 1, w.changeSettings}, {"wait", 4, w.wait}, {"restore", 8, w.checkMirror}, {"slow restore", 2, w.checkSlowRestore},
+		{"settings", 1, w.changeSettings}, {"wait", 4, w.wait}, {"restore", 8, s.checkRestore}, {"slow restore", 2, w.checkSlowRestore},
 		{"verify", 1, w.verifyInBackground}, {"crash", 3, w.crash}, {"trap", 5, func() { w.setTrapOn(s.mirror) }}, {"restart", 10, w.restart},
 		{"full", 1, w.fillDisk}, {"link", 2, w.spoilLink}, {"heal", 5, w.healOne},
 		{"store trap", 5, s.setTrap}, {"log fault", 4, s.logFault}, {"collect", 3, s.collectInBackground},
@@ -73,10 +73,22 @@ func (w *world) runStored() {
 		return
 	}
 	w.play(append(steps, []step{
-		{"weather", 6, s.changeWeather}, {"fair weather", 4, func() { s.objects.SetWeather(sim.Weather{}) }}, {"fall behind", 2, s.fallBehind},
+		{"weather", 6, s.changeWeather}, {"fair weather", 4, func() { s.mirror.store.setWeather(sim.Weather{}) }}, {"fall behind", 2, s.fallBehind},
 		{"wait stored", 6, func() { _ = s.waitStored(oneOf(w, time.Second, 20*time.Second)) }}, {"bucket alone", 8, s.checkMoments},
 		{"lose the folder", 1, s.loseFolder}, {"rival", 1, s.rival}, {"visitor", 2, s.visitor},
 	}...), s.checkCache, s.end)
+}
+
+// checkRestore is checkMirror, but lets a store that fails keep the group from opening in time.
+func (s *storedWorld) checkRestore() {
+	n := s.mirrors()[0]
+	s.noteAcks()
+	restored, at, err := n.restore("")
+	if n == s.mirror && n.store.failing.Load() && errors.Is(err, context.DeadlineExceeded) {
+		return
+	}
+	s.requirePoint(n, restored, at, err)
+	s.checkDiverged(n)
 }
 
 // fallBehind makes a catch-up likely, during which the bucket needs the held point.
@@ -111,7 +123,7 @@ func (s *storedWorld) changeWeather() {
 		weather.Mishaps = []sim.Mishap{oneOf(s.world, all...)}
 	}
 	s.logf("the store's weather is %+v", weather)
-	s.objects.SetWeather(weather)
+	s.mirror.store.setWeather(weather)
 }
 
 // setTrap has the mirror die between a change to the bucket and its reply, or soon after.
