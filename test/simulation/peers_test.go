@@ -159,6 +159,43 @@ func (w *world) losePrimaryPower() {
 	})
 }
 
+// loseWitnesses empties every peer's memory right after a flush, and cuts the primary's
+// power before it has synced. It must not then serve less than was flushed, unasked.
+func (w *world) loseWitnesses() {
+	if !w.synchronous || w.throttled {
+		return
+	}
+	if w.inStep().Settings.Ack != settings.AckMemory {
+		return
+	}
+	w.flushSome()
+	n, peers := w.primary, w.direct()
+	slowSync := &sim.Trap{On: sim.Sync, Path: "journal", Spring: func() error {
+		time.Sleep(time.Second)
+		return nil
+	}}
+	afterSave := &sim.Trap{On: sim.SyncDir, Spring: func() error {
+		n.disk.SetTrap(slowSync)
+		return nil
+	}}
+	n.disk.SetTrap(oneOf(w, slowSync, afterSave))
+	for _, peer := range peers {
+		peer.crash(false) // which the primary notices at once
+		peer.crash(true)
+		peer.reap()
+		peer.start()
+	}
+	linked := func(peer *node) bool { return peer.status().Primary != "" }
+	for i := 0; i < 2000 && !slices.ContainsFunc(peers, linked); i++ {
+		time.Sleep(200 * time.Microsecond)
+	}
+	n.crash(true)
+	n.reap()
+	n.disk.SetTrap(nil)
+	n.start()
+	w.settle(n)
+}
+
 // losePrimarySite loses the primary right after a flush. A promotion that does not ask
 // for --accept-loss must have all that a quorum has answered for.
 func (w *world) losePrimarySite() {

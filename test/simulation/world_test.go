@@ -180,6 +180,7 @@ func (w *world) run() {
 		{"switchover", 1, w.switchover}, {"failover", 2, w.failover}, {"rot", 1, w.rot},
 		{"outage", 3, w.outage}, {"double fault", 2, w.doubleFault}, {"kill in swap", 1, w.killInSwap},
 		{"relay", 2, w.changeRelay}, {"cache", 3, w.disturbCache}, {"power loss", 2, w.losePrimaryPower}, {"site loss", 1, w.losePrimarySite},
+		{"witness loss", 2, w.loseWitnesses},
 	}
 	steps = append(steps, w.historySteps()...)
 	w.play(steps, func() {}, w.end)
