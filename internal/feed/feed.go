@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -72,6 +73,7 @@ type Feed struct {
 	state     report.State
 	reason    string
 	failure   string // why the mirror last refused, until it acknowledges a batch or lacks none
+	mayLead   bool   // the mirror may be on a branch that a crash has cut off, until it streams
 	standing  Standing
 	tree      []report.Mirror // what the mirror relays to
 	treeKnown bool
@@ -91,6 +93,7 @@ func start(source Source, address string) *Feed {
 	}
 	f.ctx, f.stop = context.WithCancelCause(source.Store.Context())
 	f.treeKnown = !f.cursor.Progress().Relays
+	f.mayLead = slices.Contains(source.Store.Config().Cuts, source.Store.Head().Position.Point)
 	f.mu.Update(f.expect)
 	f.running.Go(f.run)
 	return f
@@ -165,7 +168,7 @@ func (f *Feed) enter(state report.State, reason string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if state == report.Streaming {
-		f.caughtUp = 0
+		f.caughtUp, f.mayLead = 0, false
 	}
 	if state == report.Streaming && upToDate {
 		f.failure = ""
@@ -189,10 +192,12 @@ func (f *Feed) Retune() {
 }
 
 // Await waits until the mirror durably holds a point, or is removed. What it once
-// acknowledged does not count while it is known to be broken.
+// acknowledged does not count while it is known to be broken, or may have gone on from there.
 func (f *Feed) Await(ctx context.Context, point timeline.Point) error {
 	defer f.mu.NotifyAtEnd(f.ctx)()
-	err := f.mu.When(ctx, func() bool { return f.state != report.Failed && f.state != report.Diverged || f.ctx.Err() != nil })
+	err := f.mu.When(ctx, func() bool {
+		return f.state != report.Failed && f.state != report.Diverged && !f.mayLead || f.ctx.Err() != nil
+	})
 	if err != nil {
 		return err
 	}

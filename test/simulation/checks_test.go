@@ -175,11 +175,6 @@ func (w *world) converge() {
 	})
 	for _, n := range w.mirrors() {
 		restored, _, err := n.restore("")
-		// One that is ahead of a primary which has lost power lacks nothing, and follows once it has a link.
-		for i := 0; i < 600 && err == nil && n.strayed && w.abandoned[restored.fingerprint()] && w.primary.own.find(restored) < 0; i++ {
-			time.Sleep(100 * time.Millisecond)
-			restored, _, err = n.restore("")
-		}
 		if err != nil || restored.fingerprint() != w.primary.own.now.fingerprint() {
 			w.violated(1, "%s differs from its primary after wait, in the blocks %v: %v", n.address, restored.differences(w.primary.own.now), err)
 		}
