@@ -125,6 +125,16 @@ func (s *Set) All() iter.Seq[Extent] {
 	}
 }
 
+// Ranges returns the bytes of a set that lies in one volume, without those that its first
+// and last blocks have outside a range.
+func (s *Set) Ranges(within Range) (ranges []Range) {
+	for e := range s.All() {
+		start := max(e.Start.Offset(), within.Offset)
+		ranges = append(ranges, Range{Offset: start, Length: min(e.End.Offset(), within.End()) - start})
+	}
+	return ranges
+}
+
 func yieldRanges(r region, bitmap *roaring.Bitmap, yield func(Extent) bool) bool {
 	base := r.extent().Start
 	for start, end := range bitmap.Ranges() {

@@ -163,10 +163,5 @@ func (s *Scratch) Allocated(r block.Range) ([]block.Range, error) {
 	if err := s.image.Allocated(&allocated, whole); err != nil {
 		return nil, err
 	}
-	var ranges []block.Range
-	for e := range allocated.All() {
-		start := max(e.Start.Offset(), r.Offset)
-		ranges = append(ranges, block.Range{Offset: start, Length: min(e.End.Offset(), r.End()) - start})
-	}
-	return ranges, nil
+	return allocated.Ranges(r), nil
 }
