@@ -13,6 +13,8 @@ import (
 	"rmirror/internal/timeline"
 )
 
+// Version is the version of the encoding.
+//
 // An encoded batch is an outline and then parts. The written blocks, in order of
 // address, are cut into parts of 256 KiB; the last may be shorter. The outline
 // thus says how many parts follow, and what each must decode to.
@@ -38,7 +40,6 @@ import (
 // The seal tells damage to the encoding from a delta applied to the wrong state.
 // The seed ties each part to its place in its batch. There is no magic number,
 // as a batch always travels within another format.
-// Version is the version of the encoding.
 const Version = 1
 
 const (

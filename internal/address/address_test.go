@@ -10,7 +10,7 @@ func TestAPeerHasOneSpelling(t *testing.T) {
 	for text, want := range map[string]string{
 		"backup.example": "backup.example:7799", "Backup.Example:0080\r\n": "backup.example:80", "db_2": "db_2:7799",
 		"127.0.0.1": "127.0.0.1:7799", "::1": "[::1]:7799", "[0:0::1]": "[::1]:7799", "[::1]:9": "[::1]:9",
-		"fe80::1%eth0": "[fe80::1%eth0]:7799", "[FE80::1%eth0]:9": "[fe80::1%eth0]:9", "\u00a0b.example. ": "b.example.:7799", "2nd.example": "2nd.example:7799",
+		"fe80::1%eth0": "[fe80::1%eth0]:7799", "[FE80::1%eth0]:9": "[fe80::1%eth0]:9", "\u00a0b.example.\t\t": "b.example.:7799", "2nd.example": "2nd.example:7799",
 	} {
 		if got, err := Peer(text); got != want || err != nil {
 			t.Errorf("%q reads as %q, %v; want %q", text, got, err, want)
@@ -38,7 +38,7 @@ func TestAListenerNeedsNeitherHostNorPort(t *testing.T) {
 
 func TestAPortAloneIsOnLoopbackWhereThatIsAskedFor(t *testing.T) {
 	for text, want := range map[string]string{
-		":80": "127.0.0.1:80", " 80": "127.0.0.1:80", "localhost": "localhost:7798", "::1": "[::1]:7798", "0.0.0.0": "0.0.0.0:7798", "[::]:80": "[::]:80",
+		":80": "127.0.0.1:80", "\t80\n": "127.0.0.1:80", "localhost": "localhost:7798", "::1": "[::1]:7798", "0.0.0.0": "0.0.0.0:7798", "[::]:80": "[::]:80",
 		"": "", ":": "", "[]:80": "", "99999": "",
 	} {
 		if got, err := Local(text, HTTPPort); got != want || (err == nil) != (want != "") {

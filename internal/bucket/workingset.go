@@ -90,11 +90,11 @@ func (w *workingSet) advance(now time.Time) {
 	if w.began.IsZero() {
 		w.began = now
 	}
-	if passed := now.Sub(w.began) / window; passed > 0 {
-		if w.before = new(vector); passed == 1 {
+	if passed := now.Sub(w.began).Truncate(window); passed > 0 {
+		if w.before = new(vector); passed == window {
 			*w.before = w.present
 		}
-		w.present, w.began = vector{}, w.began.Add(passed*window)
+		w.present, w.began = vector{}, w.began.Add(passed)
 	}
 }
 

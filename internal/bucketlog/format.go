@@ -3,6 +3,7 @@ package bucketlog
 import (
 	"encoding/binary"
 	"hash/crc32"
+	"slices"
 	"time"
 
 	"rmirror/internal/disk"
@@ -94,7 +95,7 @@ func (s *segment) recordHeaderFor(payload [][]byte) (head []byte, size int64) {
 
 // readRecord reads the record at the segment's length into a buffer. It is empty if there is none.
 func (s *segment) readRecord(buffer []byte) ([]byte, error) {
-	record := append(buffer[:0], make([]byte, recordHeader)...)
+	record := slices.Grow(buffer[:0], recordHeader)[:recordHeader]
 	if err := disk.ReadPadded(s.file, record, s.length); err != nil {
 		return nil, err
 	}

@@ -120,7 +120,8 @@ func (p *Past) addVersion(c *chain, sum []byte, s *segment, found pair) error {
 
 func (p *Past) addBase(chains []chain, into []byte, start block.Address) error {
 	var buffer []byte
-	for first, end := 0, 0; first < len(chains); first = end + 1 {
+	var end int
+	for first := 0; first < len(chains); first = end + 1 {
 		begun := false
 		for end = first; end < len(chains) && !chains[end].ended; end++ {
 			begun = begun || chains[end].last != nil

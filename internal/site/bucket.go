@@ -94,7 +94,7 @@ func (s *Site) withStored(groups []report.Group) []report.Group {
 	}
 	groups = append(groups, s.bucket.Others(names)...)
 	for i, g := range groups {
-		groups[i].Snapshots = append(g.Snapshots, s.guests.describe(g.Name)...)
+		groups[i].Snapshots = slices.Concat(g.Snapshots, s.guests.describe(g.Name))
 	}
 	slices.SortFunc(groups, func(a, b report.Group) int { return strings.Compare(a.Name, b.Name) })
 	return groups

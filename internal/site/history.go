@@ -153,16 +153,16 @@ func roundStep(least time.Duration) time.Duration {
 	const day = 24 * time.Hour
 	for _, scale := range []struct {
 		unit  time.Duration
-		steps []time.Duration
+		steps []int
 	}{
-		{time.Millisecond, []time.Duration{1, 2, 5, 10, 20, 50, 100, 200, 500}},
-		{time.Second, []time.Duration{1, 2, 5, 10, 15, 30}},
-		{time.Minute, []time.Duration{1, 2, 5, 10, 15, 30}},
-		{time.Hour, []time.Duration{1, 2, 3, 6, 12}},
+		{time.Millisecond, []int{1, 2, 5, 10, 20, 50, 100, 200, 500}},
+		{time.Second, []int{1, 2, 5, 10, 15, 30}},
+		{time.Minute, []int{1, 2, 5, 10, 15, 30}},
+		{time.Hour, []int{1, 2, 3, 6, 12}},
 	} {
 		for _, step := range scale.steps {
-			if step*scale.unit > least {
-				return step * scale.unit
+			if length := time.Duration(step) * scale.unit; length > least {
+				return length
 			}
 		}
 	}

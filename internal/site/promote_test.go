@@ -24,9 +24,8 @@ func (m *machine) change(change Change) {
 	time.Sleep(2 * lanDelay) // for what it has sent to arrive
 }
 
-func (m *machine) promote(how Promotion) (Promoted, error) {
-	how.Force = true
-	return m.Promote(m.t.Context(), "db", how)
+func (m *machine) promote() (Promoted, error) {
+	return m.Promote(m.t.Context(), "db", Promotion{Force: true})
 }
 
 func TestPromotingARemovedMirrorLeavesTheGroupAlone(t *testing.T) {
@@ -42,7 +41,7 @@ func TestPromotingARemovedMirrorLeavesTheGroupAlone(t *testing.T) {
 				feeder.change(Change{RemoveMirrors: []string{far.address}})
 				c.flush(5)
 				primary.must(primary.wait())
-				if promoted, err := far.promote(Promotion{}); err != nil || !promoted.Removed {
+				if promoted, err := far.promote(); err != nil || !promoted.Removed {
 					c.t.Fatalf("%+v, %v", promoted, err)
 				}
 				time.Sleep(time.Minute)
@@ -65,13 +64,13 @@ func TestAMirrorBehindARelayAsksItAndThenFeedsIt(t *testing.T) {
 		address := far.address
 		far.address = "where-the-relay-cannot-feed-it:7799"
 		far.start()
-		_, err := far.promote(Promotion{})
+		_, err := far.promote()
 		requireError(c.t, err, near.address, "promote that site instead")
 
 		far.address = address
 		far.restart()
 		time.Sleep(10 * time.Second)
-		_, err = far.promote(Promotion{})
+		_, err = far.promote()
 		far.must(err)
 		c.requireAllOn(far)
 		far.must(far.wait())
@@ -89,7 +88,7 @@ func TestAMirrorThatMissedAChangeOfAckIsNotPromotedUnasked(t *testing.T) {
 		losePower(primary)
 		near.restart()
 		far.start()
-		_, err := far.promote(Promotion{})
+		_, err := far.promote()
 		requireError(c.t, err, near.address, "--accept-loss")
 	})
 }
@@ -114,7 +113,7 @@ func TestAReturningCacheGetsTheFlushThatWaitedForIt(t *testing.T) {
 		c.flush(1)
 		losePower(c.client)
 		c.server.start()
-		_, err := c.server.promote(Promotion{})
+		_, err := c.server.promote()
 		c.server.must(err)
 		c.requireAllOn(c.server)
 	})

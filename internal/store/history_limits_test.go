@@ -49,8 +49,8 @@ func releaseAll(st *Store) {
 	}
 }
 
-func (a *archive) failOnce(on sim.Operation, path string) {
-	a.disk.SetTrap(&sim.Trap{On: on, Path: path, Spring: func() error { return syscall.ENOSPC }})
+func (a *archive) failWrite(path string) {
+	a.disk.SetTrap(&sim.Trap{On: sim.Write, Path: path, Spring: func() error { return syscall.ENOSPC }})
 }
 
 func TestAMarkLastsAsLongAsItsPoint(t *testing.T) {
@@ -134,8 +134,8 @@ func TestAPromotedSiteKeepsAHistoryThatBeginsOnALongerBranch(t *testing.T) {
 
 func TestAPromotedSiteGivesUpItsOldestHistoryWhereverItsDiskIsFull(t *testing.T) {
 	for name, fail := range map[string]func(a *archive){
-		"the history": func(a *archive) { a.failOnce(sim.Write, ".log") },
-		"an image":    func(a *archive) { a.failOnce(sim.Write, volumesName) },
+		"the history": func(a *archive) { a.failWrite(".log") },
+		"an image":    func(a *archive) { a.failWrite(volumesName) },
 		"the journal": func(a *archive) {
 			a.disk.SetFull(true)
 			a.disk.SetTrap(&sim.Trap{On: sim.Name, Path: ".log", Spring: func() error {
@@ -188,7 +188,7 @@ func TestOnAFullDiskADrillGivesUpAllItsRoom(t *testing.T) {
 				d := a.Drill("drill")
 				occupy(a, d)
 
-				a.failOnce(sim.Write, ".log")
+				a.failWrite(".log")
 				a.mark("full")
 				time.Sleep(2 * time.Hour)
 				if used := a.disk.Bytes("/"+historyName) + a.disk.Bytes("/"+snapshotsName); used > block.Size {
@@ -213,7 +213,7 @@ func TestMakingRoomDuringReplayDeletesNoImageThatTheJournalNeeds(t *testing.T) {
 		added, _ := a.Head().Layout.ByName("new")
 		a.Close()
 		a.disk.SetTrap(&sim.Trap{On: sim.Read, Path: a.images.Path(added.ID), Skip: 1, Spring: func() error {
-			a.failOnce(sim.Write, volumesName)
+			a.failWrite(volumesName)
 			time.Sleep(time.Second) // the image is open, and its batch is not replayed yet
 			return nil
 		}})
