@@ -57,10 +57,13 @@ type Links struct {
 	Streaming, Connected bool
 	// Slowest is the bytes a second of the slowest link that has been measured, or 0.
 	Slowest float64
+	// Farthest is the longest round trip.
+	Farthest time.Duration
 }
 
 // Add counts one mirror in. Its link's speed is 0 until it has been measured.
-func (l *Links) Add(streaming, catchingUp bool, speed float64) {
+func (l *Links) Add(streaming, catchingUp bool, speed float64, roundTrip time.Duration) {
+	l.Farthest = max(l.Farthest, roundTrip)
 	l.Streaming, l.Connected = l.Streaming || streaming, l.Connected || streaming || catchingUp
 	if speed > 0 && (l.Slowest == 0 || speed < l.Slowest) {
 		l.Slowest = speed
@@ -72,6 +75,13 @@ func (l Links) speed(s settings.Settings) float64 {
 		return limit
 	}
 	return l.Slowest
+}
+
+// local reports whether the links are a LAN's, as far as is known.
+func (l Links) local(s settings.Settings) bool {
+	const roundTrip, bytesPerSecond = 5 * time.Millisecond, 50e6
+	speed := l.speed(s)
+	return l.Streaming && l.Farthest < roundTrip && (speed == 0 || speed >= bytesPerSecond)
 }
 
 // Load is what is known when a batch is to be encoded.
@@ -90,6 +100,8 @@ const (
 	linkShare = 0.7
 	// assumedFullSpeed, in bytes a second, stands in until full effort has been measured.
 	assumedFullSpeed = 100 << 20
+	// Encoding less than smallBytes takes mostly fixed costs.
+	smallBytes = 64 << 10
 
 	// Full effort pays, on any link, when it saves payingRatio times or more: the later
 	// stages then have little left to do, and a link that slows finds nothing bulky in
@@ -129,8 +141,8 @@ func (c *Chooser) Measured(e Effort, bytes, encodedBytes int64, took time.Durati
 	case c.trial > 0:
 		c.trial -= bytes
 	}
-	if bytes < 64<<10 {
-		return // mostly fixed costs
+	if bytes < smallBytes {
+		return
 	}
 	switch e {
 	case full:
@@ -150,6 +162,7 @@ func (c *Chooser) fullBytesPerSecond() float64 {
 // ForStream chooses the effort for the next batch of the stream.
 //
 //	writers bring                            effort
+//	a small batch, and wait for it on a LAN  plain, as encoding takes longer than sending
 //	little, so that CPU is to spare          full
 //	more, and full effort pays or is tried   full, unless writers would have to wait
 //	more, and the link takes it as it is     plain
@@ -167,6 +180,8 @@ func (c *Chooser) ForStream(s settings.Settings, load Load) Effort {
 	c.previous = load
 	demand, room := c.demand.PerSecond(), load.Links.speed(s)*linkShare
 	switch {
+	case s.Ack != settings.AckLocal && load.Bytes < smallBytes && load.Links.local(s):
+		return plain.within(s)
 	case !load.Crowded && (demand <= c.fullBytesPerSecond()*spareShare || c.trial > 0):
 		return full.within(s)
 	case demand <= room:

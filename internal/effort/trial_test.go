@@ -54,3 +54,26 @@ func TestFullEffortThatDoesNotPayIsOnlyTried(t *testing.T) {
 		t.Errorf("%d of 100 batches got full effort after an idle spell, want all", got)
 	}
 }
+
+func TestSmallBatchesThatAFlushWaitsForCrossALANAsTheyAre(t *testing.T) {
+	lan := Links{Streaming: true, Connected: true, Farthest: time.Millisecond}
+	far, slow := lan, lan
+	far.Farthest, slow.Slowest = 40*time.Millisecond, 1e6
+	for _, c := range []struct {
+		ack  settings.Ack
+		load Load
+		want Effort
+	}{
+		{settings.AckMemory, Load{Links: lan, Bytes: 4096}, plain},
+		{settings.AckLocal, Load{Links: lan, Bytes: 4096}, full},
+		{settings.AckMemory, Load{Links: lan, Bytes: 1 << 20}, full},
+		{settings.AckMemory, Load{Links: far, Bytes: 4096}, full},
+		{settings.AckDisk, Load{Links: slow, Bytes: 4096}, full},
+	} {
+		s, chooser := settings.Default(), NewChooser()
+		s.Ack = c.ack
+		if got := chooser.ForStream(s, c.load); got != c.want {
+			t.Errorf("%+v gets %v", c, got)
+		}
+	}
+}

@@ -78,7 +78,7 @@ func (s *Set) Report() []report.Mirror {
 func (s *Set) Links() (links effort.Links) {
 	for _, f := range s.All() {
 		f.mu.Lock()
-		links.Add(f.state == report.Streaming, f.state == report.CatchingUp, f.link.PerSecond())
+		links.Add(f.state == report.Streaming, f.state == report.CatchingUp, f.link.PerSecond(), f.roundTrip)
 		f.mu.Unlock()
 	}
 	return links

@@ -39,6 +39,7 @@ type Journal struct {
 
 	// Owned by the goroutine that appends.
 	allocated int64 // of the ring
+	filled    int64 // of the ring; nothing past it has ever been written
 	headers   []byte
 	pieces    [][]byte
 
@@ -104,7 +105,7 @@ func (j *Journal) Append(records []Record, priority Priority) error {
 		size += j.capacity / 256
 	}
 	j.mu.Lock()
-	head, tail, err := j.head, j.tail, j.failure
+	head, tail, awaited, err := j.head, j.tail, j.synced == j.head.Offset, j.failure
 	j.mu.Unlock()
 	if err != nil {
 		return err
@@ -114,12 +115,12 @@ func (j *Journal) Append(records []Record, priority Priority) error {
 		return err
 	}
 	if mustWrap {
-		if _, err := j.write([]Record{{Kind: wrap, Last: true}}, head); err != nil {
+		if _, err := j.write([]Record{{Kind: wrap, Last: true}}, head, false); err != nil {
 			return err
 		}
 		head.Offset = j.nextLap(head.Offset)
 	}
-	if head, err = j.write(records, head); err != nil {
+	if head, err = j.write(records, head, awaited); err != nil {
 		return err
 	}
 	j.mu.Lock()
@@ -166,7 +167,13 @@ func (j *Journal) allocate(end int64) (err error) {
 	return err
 }
 
-func (j *Journal) write(records []Record, at Position) (end Position, err error) {
+// filler follows a small append into a part of the ring that was never written. A sync
+// that finds its blocks written before has no metadata to store, and takes half as long.
+var filler [1 << 20]byte
+
+// write stores records. awaited says that the append before was synced on its own, so
+// that the next ones are likely to be.
+func (j *Journal) write(records []Record, at Position, awaited bool) (end Position, err error) {
 	if need := len(records) * (recordSize + 8); cap(j.headers) < need {
 		j.headers = make([]byte, need)
 	}
@@ -184,7 +191,14 @@ func (j *Journal) write(records []Record, at Position) (end Position, err error)
 			end.Salt = record.salt
 		}
 	}
-	err = j.file.Write(ringOffset+at.Offset%j.capacity, pieces...)
+	within, size := at.Offset%j.capacity, end.Offset-at.Offset
+	if within+size > j.filled {
+		if j.filled = within + size; awaited && size <= int64(len(filler))/16 {
+			ahead := filler[:min(int64(len(filler)), max(0, j.allocated-j.filled))]
+			pieces, j.filled = append(pieces, ahead), j.filled+int64(len(ahead))
+		}
+	}
+	err = j.file.Write(ringOffset+within, pieces...)
 	clear(pieces)
 	j.pieces = pieces
 	if err != nil {

@@ -77,6 +77,7 @@ func (j *Journal) readHeader() (vouched int64, err error) {
 	}
 	info, err := j.file.Info()
 	j.allocated = max(0, info.Size-ringOffset)
+	j.filled = j.allocated
 	if voucher := page[voucherOffset:]; hasChecksum(voucher) {
 		vouched = int64(binary.LittleEndian.Uint64(voucher))
 	}

@@ -28,7 +28,7 @@ var Options = []Option{
 		set: field(units.ParseDuration, func(s *Settings) *time.Duration { return &s.RPO })},
 	{Name: "when-behind", Usage: "when the RPO is missed, `lag|throttle`: report it, or slow the writers", Default: "lag",
 		set: field(choice(whenBehinds), func(s *Settings) *WhenBehind { return &s.WhenBehind })},
-	{Name: "min-interval", Usage: "shortest `TIME` between batches; 0 follows the RPO", Default: "RPO/100",
+	{Name: "min-interval", Usage: "shortest `TIME` between batches; 0 follows the RPO", Default: "RPO/50",
 		set: field(units.ParseDuration, func(s *Settings) *time.Duration { return &s.MinInterval })},
 	{Name: "max-interval", Usage: "longest `TIME` between batches; 0 follows the RPO", Default: "RPO/4",
 		set: field(units.ParseDuration, func(s *Settings) *time.Duration { return &s.MaxInterval })},

@@ -104,7 +104,7 @@ func Default() Settings {
 // Past a few seconds, longer batches save little and only hold memory.
 func (s Settings) Tuning() pipeline.Tuning {
 	longest := cmp.Or(s.MaxInterval, max(s.MinInterval, min(s.RPO/4, 5*time.Second)))
-	shortest := cmp.Or(s.MinInterval, min(longest, s.RPO/100))
+	shortest := cmp.Or(s.MinInterval, min(longest, s.RPO/50))
 	return pipeline.Tuning{Alpha: s.Alpha, Beta: s.Beta, MinInterval: shortest, MaxInterval: longest}
 }
 

@@ -41,7 +41,7 @@ func TestEachOptionSetsItsOwnField(t *testing.T) {
 func TestIntervalsFollowTheRPOUnlessTheyAreSet(t *testing.T) {
 	const ms = time.Millisecond
 	for _, c := range []struct{ rpo, setMin, setMax, wantMin, wantMax time.Duration }{
-		{time.Second, 0, 0, 10 * ms, 250 * ms},
+		{time.Second, 0, 0, 20 * ms, 250 * ms},
 		{time.Hour, 0, 0, 5 * time.Second, 5 * time.Second},
 		{time.Second, 400 * ms, 0, 400 * ms, 400 * ms},
 		{time.Second, 0, 2 * ms, 2 * ms, 2 * ms},

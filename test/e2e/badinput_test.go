@@ -99,8 +99,8 @@ func TestBadNamesSizesDurationsAndAddressesGetOneLineAndChangeNothing(t *testing
 		{"vgcreate --mirror 127.0.0.300 new", exitUsage, "no address"},
 		{"vgcreate --mirror tcp://127.0.0.1:1 new", exitUsage, "no address"},
 		{"vgchange --add-mirror :7799 db", exitUsage, "needs a host"},
-		{"vgchange --rpo 2s --remove-mirror 127.0.0.1:1 db", exitFailed, "no mirror of the group"},
-		{"switchover --to 127.0.0.1:1 db", exitFailed, "no mirror of the group"},
+		{"vgchange --rpo 2s --remove-mirror 127.0.0.1:1 db", exitFailed, "no mirror of this site"},
+		{"switchover --to 127.0.0.1:1 db", exitFailed, "no mirror of this site"},
 	})
 }
 

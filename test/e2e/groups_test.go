@@ -126,6 +126,9 @@ func TestGrowingAndRemovingAVolumeReachTheMirror(t *testing.T) {
 
 			p.requireMirrored(image)
 			requireFailure(t, p.b.Try("restore", "-o", filepath.Join(t.TempDir(), "out"), "db/scratch"), exitFailed, "no volume")
+			p.b.Stop()
+			p.b.Flags = []string{"--history", "0"} // or it keeps the removed volume
+			p.b.Start()
 			for _, s := range []*rig.Site{p.a, p.b} {
 				s.Stop()
 				if files := imageFiles(s); len(files) != 1 {

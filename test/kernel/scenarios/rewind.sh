@@ -47,7 +47,7 @@ drill "create table rehearsal ()"
 live "create table real_work ()"
 refused "does not exist" live "table rehearsal"
 refused "does not exist" drill "table real_work"
-refused "in use" b lvremove -y db/drill
+refused "is mounted at" b lvremove -y db/drill
 stop drill INT
 stop live INT
 umount "$mnt/live"
