@@ -48,7 +48,10 @@ type Journal struct {
 	head    Position
 	synced  int64
 	syncing bool
-	failure error
+	// unsynced counts the appends since the last sync began, and lone says that it had just one.
+	unsynced int
+	lone     bool
+	failure  error
 }
 
 // Create makes an empty journal, durably but for its name, and returns where it starts.
@@ -105,7 +108,7 @@ func (j *Journal) Append(records []Record, priority Priority) error {
 		size += j.capacity / 256
 	}
 	j.mu.Lock()
-	head, tail, awaited, err := j.head, j.tail, j.synced == j.head.Offset, j.failure
+	head, tail, awaited, err := j.head, j.tail, j.lone && j.unsynced == 0, j.failure
 	j.mu.Unlock()
 	if err != nil {
 		return err
@@ -124,7 +127,7 @@ func (j *Journal) Append(records []Record, priority Priority) error {
 		return err
 	}
 	j.mu.Lock()
-	j.head = head
+	j.head, j.unsynced = head, j.unsynced+1
 	j.mu.Unlock()
 	return nil
 }
@@ -167,12 +170,7 @@ func (j *Journal) allocate(end int64) (err error) {
 	return err
 }
 
-// filler follows a small append into a part of the ring that was never written. A sync
-// that finds its blocks written before has no metadata to store, and takes half as long.
-var filler [1 << 20]byte
-
-// write stores records. awaited says that the append before was synced on its own, so
-// that the next ones are likely to be.
+// write stores records. awaited says that a sync is likely to follow at once.
 func (j *Journal) write(records []Record, at Position, awaited bool) (end Position, err error) {
 	if need := len(records) * (recordSize + 8); cap(j.headers) < need {
 		j.headers = make([]byte, need)
@@ -191,20 +189,34 @@ func (j *Journal) write(records []Record, at Position, awaited bool) (end Positi
 			end.Salt = record.salt
 		}
 	}
-	within, size := at.Offset%j.capacity, end.Offset-at.Offset
-	if within+size > j.filled {
-		if j.filled = within + size; awaited && size <= int64(len(filler))/16 {
-			ahead := filler[:min(int64(len(filler)), max(0, j.allocated-j.filled))]
-			pieces, j.filled = append(pieces, ahead), j.filled+int64(len(ahead))
-		}
+	r := block.Range{Offset: ringOffset + at.Offset%j.capacity, Length: end.Offset - at.Offset}
+	awaited = awaited && r.Length <= smallAppend
+	if filler := j.fill(r.End()-ringOffset, awaited); len(filler) > 0 {
+		pieces = append(pieces, filler)
 	}
-	err = j.file.Write(ringOffset+within, pieces...)
+	if err = j.file.Write(r.Offset, pieces...); awaited {
+		j.file.StartWriteback(r) // the disk works while the request for the sync is on its way
+	}
 	clear(pieces)
 	j.pieces = pieces
 	if err != nil {
 		j.mu.Update(func() { j.failure = err })
 	}
 	return end, err
+}
+
+const smallAppend = 64 << 10
+
+var zeroes [16 * smallAppend]byte
+
+// fill returns the zeroes that are to follow an append, where the ring was never written.
+// A sync of blocks that were written before stores no metadata, and takes half as long.
+func (j *Journal) fill(end int64, wanted bool) (filler []byte) {
+	if wanted && end > j.filled {
+		filler = zeroes[:min(int64(len(zeroes)), max(0, j.allocated-end))]
+	}
+	j.filled = max(j.filled, end+int64(len(filler)))
+	return filler
 }
 
 // Sync makes everything appended so far durable. Callers that arrive while the
@@ -218,7 +230,7 @@ func (j *Journal) Sync() error {
 		return j.failure
 	}
 	covered := j.head.Offset
-	j.syncing = true
+	j.syncing, j.lone, j.unsynced = true, j.unsynced == 1, 0
 	j.mu.Unlock()
 	err := j.file.Sync()
 	j.mu.Lock()
