@@ -12,7 +12,7 @@
 //   - A manifest is noted locally before the log or any object is deleted for its sake.
 //   - An object is deleted only if a manifest of its serial or later does not need it. No
 //     later manifest can then, so even a daemon that has lost the group does no harm.
-//   - Nothing is deleted while the group has a lease.
+//   - Nothing that a manifest has named is deleted while the group has a lease, unless the group is removed.
 package bucket
 
 import (

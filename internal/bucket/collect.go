@@ -18,7 +18,7 @@ import (
 // as ever fuller packs are copied, so a group that is being written gets more.
 const busySlack, idleSlack, collectedSlack = 0.2, 0.02, 0.01
 
-const sweepEvery, parallelRequests = 24 * time.Hour, 8
+const sweepEvery, parallelRequests, deletedAtOnce = 24 * time.Hour, 8, 256
 
 // collector is the publisher's state for moving data to its tier, and for deleting.
 type collector struct {
@@ -103,12 +103,14 @@ func (p *publisher) tidy() error {
 	}
 	err := p.move(slack)
 	finishing := collecting && p.tidied == collectedSlack
-	if err == nil && (finishing || !time.Now().Before(p.deleteAt)) {
+	if err != nil && !stopsPublishing(err) {
+		p.freeRoom()
+	} else if err == nil && (finishing || !time.Now().Before(p.deleteAt)) {
 		err = p.deleteGarbage(finishing)
 	}
 	leased := errors.Is(err, ErrLeased)
 	switch {
-	case errors.Is(err, objectstore.ErrChanged), errors.Is(err, disk.ErrSync):
+	case stopsPublishing(err):
 		return err
 	case leased:
 		err, p.deleteAt = nil, time.Now().Add(p.bucket.Limits.Patience/2)
@@ -117,11 +119,23 @@ func (p *publisher) tidy() error {
 		p.suspectOrphans()
 	}
 	p.mu.Update(func() {
-		if p.untidy = err; err == nil && finishing {
+		if p.untidy, p.undeleted = err, len(p.doomed); err == nil && finishing {
 			p.collected, p.leased = collects, leased
 		}
 	})
 	return nil
+}
+
+func stopsPublishing(err error) bool {
+	return errors.Is(err, objectstore.ErrChanged) || errors.Is(err, disk.ErrSync)
+}
+
+// freeRoom deletes what it can after an attempt has failed, or each would add to a store
+// that may be full already. A sweep finds whatever it cannot delete.
+func (p *publisher) freeRoom() {
+	if p.delete(p.ctx, p.shelf.TakeAbandoned()) == nil && !time.Now().Before(p.deleteAt) {
+		_ = p.deleteDoomed(deletedAtOnce)
+	}
 }
 
 // move cools or compacts some packs.
@@ -183,21 +197,24 @@ func (g *group) unneeded(ctx context.Context, serial bucketpack.Serial, needed m
 
 // deleteGarbage deletes some of what nothing needs, or all of it.
 func (p *publisher) deleteGarbage(all bool) error {
-	const atOnce = 256
 	if all || !time.Now().Before(p.sweepAt) {
 		if err := p.sweep(); err != nil {
 			return err
 		}
 	}
-	n := len(p.doomed)
+	if all {
+		return p.deleteDoomed(len(p.doomed))
+	}
+	return p.deleteDoomed(deletedAtOnce)
+}
+
+func (p *publisher) deleteDoomed(most int) error {
+	n := min(most, len(p.doomed))
 	if n == 0 {
 		return nil
 	}
 	if err := p.checkLeases(); err != nil {
 		return err
-	}
-	if !all {
-		n = min(n, atOnce)
 	}
 	err := p.delete(p.ctx, p.doomed[:n])
 	p.doomed = p.doomed[n:] // a sweep finds what has failed

@@ -156,9 +156,6 @@ func (f Found) fill(dir string, m manifest, limits store.Limits) error {
 	return m.Cut.Revive(b.Local, dir, limits)
 }
 
-// Config returns the role and the rest that the group's owner had at the point. The group must exist.
-func (f Found) Config() store.Config { return f.manifest.Cut.State.Config }
-
 // View fills an empty folder with a group that exists. Its files can only be read, and
 // new ones stay on the local disk. Without a lease, its owner may delete what it needs.
 func (f Found) View(dir string, limits store.Limits) error {

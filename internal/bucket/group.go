@@ -34,6 +34,7 @@ type group struct {
 	// problem is why the last attempt to publish failed, and untidy the last to tidy.
 	problem, untidy     error
 	coldBytes, newBytes int64
+	undeleted           int
 }
 
 func (b *Bucket) newGroup(name string) *group {
@@ -49,6 +50,14 @@ func (b *Bucket) group(name string) *group {
 		b.groups[name] = b.newGroup(name)
 	}
 	return b.groups[name]
+}
+
+// Place names where the store keeps a group, in the same way for all daemons that share
+// the prefix. here says that this site has the group there.
+func (b *Bucket) Place(name string) (place string, here bool) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.key.Hide(name), b.groups[name] != nil
 }
 
 // anyGroup returns a group of this site or of another.
@@ -104,7 +113,7 @@ func (b *Bucket) Report(name string) *report.Store {
 	g.mu.Lock()
 	m, folder, problem, untidy := g.manifest, g.folder, g.problem, g.untidy
 	r := b.describe(m)
-	r.ColdWriteBytes, r.NewWriteBytes = g.coldBytes, g.newBytes
+	r.ColdWriteBytes, r.NewWriteBytes, r.UndeletedObjects = g.coldBytes, g.newBytes, g.undeleted
 	g.mu.Unlock()
 
 	var written int64

@@ -159,8 +159,18 @@ func (m *Mount) Publish(ctx context.Context) (timeline.Point, error) {
 		return 0, err
 	}
 	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.manifest.Cut.State.Checkpoint.Position.Point, nil
+	known := m.manifest
+	m.mu.Unlock()
+	// With nothing to store, the answer has come from memory.
+	switch found, _, err := m.readManifest(ctx); {
+	case err != nil:
+		return 0, err
+	case ledger{Manifest: known}.judge(found) == stale:
+		return 0, m.errStale(found, known)
+	case found.Owner != known.Owner:
+		return 0, errLostTo(found.Owner)
+	}
+	return known.Cut.State.Checkpoint.Position.Point, nil
 }
 
 // Collect returns once the hot tier is within its quota, and next to no garbage is left.

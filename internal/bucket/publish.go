@@ -26,7 +26,16 @@ type publisher struct {
 	ledger ledger
 	// tag is that of the ledger's manifest, or "" while the bucket may have another.
 	tag objectstore.Tag
+	// unpublished is the last upload, if its manifest has failed.
+	unpublished attempt
 	collector
+}
+
+// attempt is the objects of a manifest, for the layers up to one.
+type attempt struct {
+	layer  *bucketfs.Layer
+	serial bucketpack.Serial
+	bucketfs.Upload
 }
 
 func (p *publisher) run() {
@@ -54,6 +63,7 @@ func (p *publisher) run() {
 		}
 		p.mu.Update(func() { p.problem = err })
 		p.fs.Stuck(err)
+		p.freeRoom()
 		_ = monitor.Sleep(p.ctx, p.bucket.pause()) // the loop sees the end
 	}
 }
@@ -132,7 +142,7 @@ func (p *publisher) storeLayers() error {
 		return err
 	}
 	last, next := layers[len(layers)-1], p.ledger.Manifest
-	upload, err := p.fs.Upload(p.ctx, last.layer, next.Serial+1)
+	upload, err := p.upload(last.layer, next.Serial+1)
 	if err != nil {
 		return err
 	}
@@ -146,6 +156,7 @@ func (p *publisher) storeLayers() error {
 	if err := p.publish(next, upload.Map, last.layer); err != nil {
 		return err
 	}
+	p.unpublished = attempt{}
 	p.retire(upload.Dropped)
 	p.noteUpload(upload.Bytes)
 	p.mu.Update(func() {
@@ -153,6 +164,18 @@ func (p *publisher) storeLayers() error {
 		p.coldBytes, p.newBytes = p.coldBytes+upload.ColdBytes, p.newBytes+upload.NewBytes
 	})
 	return nil
+}
+
+// upload stores the layers up to one, unless their objects are there from the last attempt.
+func (p *publisher) upload(last *bucketfs.Layer, serial bucketpack.Serial) (bucketfs.Upload, error) {
+	if a := p.unpublished; a.layer == last && a.serial == serial {
+		return a.Upload, nil
+	}
+	upload, err := p.fs.Upload(p.ctx, last, serial)
+	if err == nil {
+		p.unpublished = attempt{last, serial, upload}
+	}
+	return upload, err
 }
 
 // publish makes a manifest the bucket's, as the next after the ledger's. Its objects are stored.

@@ -24,8 +24,11 @@ func (b *Bucket) Erase(ctx context.Context, name, dir string) error {
 	if err != nil {
 		return err
 	}
-	if l.judge(found) == foreign {
+	switch standing := l.judge(found); {
+	case standing == foreign, standing == stale && found.Serial != 0 && found.Owner != b.Owner:
 		return nil
+	case standing == stale && found.Serial != 0: // it may be that of a machine which has this one's name
+		return g.errStale(found, l.Manifest)
 	}
 	grave := manifest{Group: name, Serial: max(found.Serial, l.Manifest.Serial) + 1, Writer: timeline.NewID(), Owner: b.Owner}
 	// The ledger names the manifest first, so that a repeat knows it for this site's own.

@@ -31,6 +31,9 @@ type Change struct {
 
 	edits []edit
 	zeros []block.Extent
+
+	// stored has the objects that have arrived, until Commit gives them to a map. The shelf's mu guards it.
+	stored []ObjectID
 }
 
 // edit is a change to one address.
@@ -67,6 +70,9 @@ func (c *Change) Close() {
 	if c.open != nil {
 		<-c.shelf.uploads
 	}
+	c.shelf.mu.Lock()
+	defer c.shelf.mu.Unlock()
+	c.shelf.abandoned = append(c.shelf.abandoned, c.stored...)
 }
 
 func (c *Change) newID() ObjectID { return ObjectID{c.serial, random.Uint64()} }
@@ -117,9 +123,14 @@ func (c *Change) send() {
 		}
 		if _, err := s.store.Put(c.ctx, upload); err != nil {
 			c.fail(err)
-		} else if s.cache != nil && p.tier != Cold {
+			return
+		}
+		if s.cache != nil && p.tier != Cold {
 			s.cache.keep(p.id, p.data, 0)
 		}
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		c.stored = append(c.stored, p.id)
 	})
 }
 
@@ -147,6 +158,7 @@ func (c *Change) Commit() (*Map, []ObjectID, error) {
 	root.Top, root.LastPack, root.Usage = uint64(top), c.lastPack, c.table.usage(root.Parts)
 	next, rows := c.shelf.Open(root), c.table
 	next.loaded.Store(&rows)
+	c.stored = nil
 	return next, dropped, nil
 }
 

@@ -77,8 +77,9 @@ type Shelf struct {
 	store  objectstore.Store
 	prefix string
 
-	mu      sync.Mutex
-	damaged map[ObjectID]error
+	mu        sync.Mutex
+	damaged   map[ObjectID]error
+	abandoned []ObjectID
 }
 
 // Shelf returns the objects under a prefix.
@@ -98,6 +99,14 @@ func (s *Shelf) Name(id ObjectID) string {
 func (s *Shelf) Parse(name string) (id ObjectID, ours bool) {
 	_, err := fmt.Sscanf(strings.TrimPrefix(name, s.prefix), objectForm, &id.Serial, &id.Random)
 	return id, err == nil && s.Name(id) == name
+}
+
+// TakeAbandoned returns, once, the objects of the changes that were never committed.
+func (s *Shelf) TakeAbandoned() (ids []ObjectID) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	ids, s.abandoned = s.abandoned, nil
+	return ids
 }
 
 // blame remembers that an object is damaged, and returns the error that names it.

@@ -7,22 +7,14 @@ import (
 	"time"
 
 	"rmirror/internal/block"
+	"rmirror/internal/meter"
 	"rmirror/internal/monitor"
 	"rmirror/internal/random"
 )
 
-// slowestRate, in bytes a second, adds to the time that a large request is given.
-const slowestRate = 128 << 10
-
-// Traffic counts the requests to an object store, repeated ones included.
-type Traffic struct {
-	Puts            int64 `json:"put_requests"`
-	Gets            int64 `json:"get_requests"`
-	Lists           int64 `json:"list_requests"`
-	Deletes         int64 `json:"delete_requests"`
-	UploadedBytes   int64 `json:"uploaded_bytes"`
-	DownloadedBytes int64 `json:"downloaded_bytes"`
-}
+// slowestRate, in bytes a second, adds to the time that a large request is given. Four
+// uploads may share a link.
+const slowestRate = 32 << 10
 
 // Patient is a Store that repeats what may succeed later, with growing pauses, and
 // counts its requests.
@@ -31,7 +23,7 @@ type Patient struct {
 	patience time.Duration
 
 	mu      monitor.Monitor
-	traffic Traffic
+	traffic meter.Traffic
 	// troubled counts the requests that have been failing for a while, the last with trouble.
 	troubled int
 	trouble  error
@@ -43,7 +35,7 @@ func NewPatient(s Store, patience time.Duration) *Patient {
 }
 
 // Traffic returns the counters.
-func (p *Patient) Traffic() Traffic {
+func (p *Patient) Traffic() meter.Traffic {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.traffic

@@ -6,9 +6,12 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"rmirror/internal/s3mock"
+	"rmirror/test/rig"
 )
 
 func (p *storedPair) manifests() []string {
@@ -66,4 +69,56 @@ func TestAStoreThatMatchesTagsOnlyWithoutQuotesIsUsed(t *testing.T) {
 		p.store()
 	}
 	requireRestores(t, p.another(), "db/data", p.image)
+}
+
+func TestASiteWhoseManifestWasDeletedNoticesAndLeavesItsSuccessorAlone(t *testing.T) {
+	t.Parallel()
+	p := newStoredPair(t, mib)
+	for seed := range uint64(10) { // so that its serials stay ahead
+		p.patch(0, noise(seed+1, 4*kib))
+		p.store()
+	}
+	check(t, p.s3.Delete(t.Context(), p.manifests()[0]))
+	requireFailure(t, p.b.Try("wait", "--stored", "db"), exitFailed, "manifest", "missing")
+
+	successor := p.another()
+	p.a.Run("vgchange", "--remove-mirror", p.link.Address, "--add-mirror", successor.Listen, "db")
+	p.a.Wait("db")
+	successor.Run("wait", "--stored", "db")
+	p.b.Run("vgremove", "-y", "db")
+	successor.Run("scrub", "db")
+}
+
+func TestAttemptsThatFailDoNotFillTheStore(t *testing.T) {
+	t.Parallel()
+	for name, refused := range map[string]func(*http.Request) bool{
+		"manifests":   func(r *http.Request) bool { return strings.Contains(r.URL.Path, "/groups/") },
+		"small packs": func(r *http.Request) bool { return r.ContentLength < mib },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p := newStoredPair(t, 2*mib, "--history", "0", "--store-interval", "1h")
+			p.b.Run("collect", "db")
+			var refusals atomic.Int64
+			p.s3.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+				if r.Method != http.MethodPut || !refused(r) {
+					store.ServeHTTP(w, r)
+					return
+				}
+				time.Sleep(200 * time.Millisecond) // a pack that is sent beside it arrives first
+				refusals.Add(1)
+				s3mock.Refuse(w, http.StatusForbidden, "QuotaExceeded")
+			})
+			p.patch(0, noise(1, 2*mib))
+			p.a.Wait("db")
+			requireFailure(t, p.b.Try("wait", "--stored", "--timeout", "11s", "db"), exitFailed)
+			rig.Eventually(t, func() error {
+				_, stored := p.packs()
+				return unless(refusals.Load() >= 3 && stored < 5*mib, "after %d refusals, the store has %d bytes", refusals.Load(), stored)
+			})
+			p.s3.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) { store.ServeHTTP(w, r) })
+			p.store()
+			requireRestores(t, p.another(), "db/data", p.image)
+		})
+	}
 }

@@ -164,19 +164,27 @@ func TestASnapshotOnAnotherDaemonLeavesTheGroupToItsOwnerAndOutlastsCollection(t
 	requireBetween(t, "the bytes in the bucket", stored, 2*mib, 3*mib)
 }
 
-func TestAMirrorDoesNotTakeTheGroupFromItsOwnPrimary(t *testing.T) {
+func TestAMirrorDoesNotTakeTheGroupFromTheSiteThatFeedsIt(t *testing.T) {
 	t.Parallel()
-	p := newStoredPair(t, mib)
-	p.a.Kill()
-	p.b.Run("promote", "--force", "db")
-	p.b.Run("wait", "--stored", "db")
-	p.b.Run("vgchange", "--add-mirror", p.another().Listen, "db")
-	rig.Eventually(t, func() error {
-		status := p.b.Run("status")
-		return unless(strings.Contains(status, "the same --store"), "the status is %s", status)
-	})
-	patch(t, p.b, p.image, 0, noise(1, mib))
-	p.b.Run("wait", "--stored", "db")
+	for _, role := range []string{"primary", "relay"} {
+		t.Run(role, func(t *testing.T) {
+			t.Parallel()
+			p := newStoredPair(t, mib)
+			writer, second := p.a, p.another()
+			if role == "primary" {
+				p.a.Kill()
+				p.b.Run("promote", "--force", "db")
+				writer = p.b
+			}
+			p.b.Run("vgchange", "--add-mirror", second.Listen, "db")
+			rig.Eventually(t, func() error {
+				status := p.b.Run("status")
+				return unless(strings.Contains(status, "the same --store"), "the status is %s", status)
+			})
+			patch(t, writer, p.image, 0, noise(1, mib))
+			p.b.Run("wait", "--stored", "db")
+		})
+	}
 }
 
 func TestTheStoreLearnsNoDataAndNoNames(t *testing.T) {
