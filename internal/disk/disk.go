@@ -100,6 +100,10 @@ func IsFull(err error) bool {
 // IsMissing reports whether an error means that a file does not exist.
 func IsMissing(err error) bool { return errors.Is(err, fs.ErrNotExist) }
 
+// IsUnreadable reports whether a read has failed as it does on a bad sector, or on rot
+// that the filesystem has noticed.
+func IsUnreadable(err error) bool { return errors.Is(err, syscall.EIO) }
+
 // MakeDir makes a folder that survives power loss.
 func MakeDir(fsys FS, path string) error {
 	if err := fsys.Mkdir(path); err != nil {

@@ -32,7 +32,9 @@ func Open(fsys disk.FS, dir string, mode disk.Mode, limits Limits, cache *Cache)
 		err = (&recovery{l, mode}).run(names)
 	}
 	if err != nil {
-		l.Close()
+		if l.Close(); disk.IsUnreadable(err) {
+			err = fmt.Errorf("%w; if that lasts, stop the daemon and delete %s, which gives up all points but the newest", err, dir)
+		}
 		return nil, fmt.Errorf("opening the history: %w", err)
 	}
 	return l, nil

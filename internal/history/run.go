@@ -12,6 +12,7 @@ import (
 
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
+	"rmirror/internal/monitor"
 	"rmirror/internal/timeline"
 )
 
@@ -91,7 +92,8 @@ func (d *draft) copy() *draft {
 
 // finish returns a run in memory. The draft must not change afterwards.
 func (d *draft) finish(s *segment) *run {
-	r := &run{segment: s, start: d.start, end: d.end, count: len(d.pairs), summary: &d.summary}
+	r := newRun(s, d.start, d.end)
+	r.count, r.summary = len(d.pairs), &d.summary
 	sorted := slices.Clone(d.pairs)
 	slices.SortFunc(sorted, pair.compare)
 	r.memory.Store(&sorted)
@@ -109,6 +111,13 @@ type run struct {
 	memory  atomic.Pointer[[]pair]
 	file    *shared // or nil
 	pagesAt int64
+
+	rebuilding monitor.Turn
+	lost       error // why it cannot be rebuilt; guarded by rebuilding
+}
+
+func newRun(s *segment, start, end position) *run {
+	return &run{segment: s, start: start, end: end, summary: new(summary), rebuilding: monitor.NewTurn()}
 }
 
 func (r *run) pages() int { return (r.count + pagePairs - 1) / pagePairs }
@@ -126,11 +135,12 @@ func (r *run) page(number int, cache *Cache) ([]pair, error) {
 		return hit.pairs, nil
 	}
 	encoded := make([]byte, (end-first)*pairBytes+4)
-	if err := disk.ReadPadded(r.file, encoded, offset); err != nil {
+	err := disk.ReadPadded(r.file, encoded, offset)
+	if err != nil && !disk.IsUnreadable(err) {
 		return nil, err
 	}
 	body := encoded[:len(encoded)-4]
-	if checksum(body) != binary.LittleEndian.Uint32(encoded[len(body):]) {
+	if err != nil || checksum(body) != binary.LittleEndian.Uint32(encoded[len(body):]) {
 		if err := r.rebuild(); err != nil {
 			return nil, err
 		}
@@ -145,8 +155,13 @@ func (r *run) page(number int, cache *Cache) ([]pair, error) {
 	return pairs, nil
 }
 
-// rebuild takes the pairs from the log.
+// rebuild takes the pairs from the log, once for all readers.
 func (r *run) rebuild() error {
+	r.rebuilding.Take()
+	defer r.rebuilding.Done()
+	if r.memory.Load() != nil || r.lost != nil {
+		return r.lost
+	}
 	var d draft
 	err := r.segment.scan(r.start, r.end, func(e *entry, at, end position) error {
 		d.add(e, at, end)
@@ -156,7 +171,8 @@ func (r *run) rebuild() error {
 		return err
 	}
 	if len(d.pairs) != r.count {
-		return r.segment.damagedAt(r.end - 1)
+		r.lost = r.segment.damagedAt(r.end - 1)
+		return r.lost
 	}
 	r.memory.Store(d.finish(r.segment).memory.Load())
 	return nil
@@ -165,15 +181,21 @@ func (r *run) rebuild() error {
 // openRun opens a run's file. It returns nil if the file cannot be used.
 func openRun(fsys disk.FS, path string, s *segment, start, end position) (*run, error) {
 	file, err := fsys.Open(path, disk.ReadOnly)
-	if err != nil {
+	if disk.IsUnreadable(err) {
+		return nil, nil
+	} else if err != nil {
 		return nil, err
 	}
-	r := &run{segment: s, start: start, end: end, summary: new(summary), file: &shared{file, path, 1}}
-	if valid, err := r.readHeader(); !valid {
-		file.Close()
-		return nil, err
+	r := newRun(s, start, end)
+	r.file = &shared{file, path, 1}
+	valid, err := r.readHeader()
+	if valid {
+		return r, nil
 	}
-	return r, nil
+	if file.Close(); disk.IsUnreadable(err) {
+		return nil, nil
+	}
+	return nil, err
 }
 
 func (r *run) readHeader() (valid bool, err error) {
@@ -196,7 +218,7 @@ func (r *run) readHeader() (valid bool, err error) {
 // writeRun merges neighbouring runs into a new file. That need not be synced: whatever
 // power loss leaves of it fails a checksum, and is rebuilt.
 func writeRun(fsys disk.FS, dir string, sources []*run) (*run, error) {
-	r := &run{segment: sources[0].segment, start: sources[0].start, end: sources[len(sources)-1].end, summary: new(summary)}
+	r := newRun(sources[0].segment, sources[0].start, sources[len(sources)-1].end)
 	for _, source := range sources {
 		r.count += source.count
 		r.summary.merge(source.summary)

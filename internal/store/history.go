@@ -31,6 +31,7 @@ type past struct {
 
 	// Guarded by the store's mu.
 	recording, replayed bool
+	shed                bool // a full disk has cost it some
 	// reached is the last batch that the applier may have begun to write.
 	reached serial
 	drills  []*Drill
@@ -132,15 +133,19 @@ func (s *Store) gatherForHistory() error {
 // recordHistory makes durable what the oldest pending batches are about to overwrite.
 func (s *Store) recordHistory(batches []*Sealed) error {
 	p, config := &s.past, s.Config()
-	recording := s.site.Limits.History.Window > 0 && (config.Role != Primary || p.log.ReachesBefore(config.First))
+	reaches := config.Role != Primary || p.log.ReachesBefore(config.First)
 	s.mu.Lock()
 	before := s.queue.applied.State
+	promoted := before.Position.Point > 0 && before.Position.Point < config.First && !p.shed // its log may be empty
+	recording := s.site.Limits.History.Window > 0 && (reaches || promoted)
 	p.recording = recording
 	s.mu.Unlock()
 	if !recording {
 		return p.log.Clear()
 	}
-	if err := s.recordAll(before, batches); err != nil {
+	if err := s.recordAll(before, batches); errors.Is(err, disk.ErrDamaged) {
+		return fmt.Errorf("writing the history: %w; mend that, or give up the history by starting the daemon with --history 0", err)
+	} else if err != nil {
 		return fmt.Errorf("writing the history: %w", err)
 	}
 	return nil
@@ -152,6 +157,7 @@ func (s *Store) shedHistory() bool {
 	if s.Config().Role != Primary {
 		return false
 	}
+	s.mu.Update(func() { s.past.shed = true })
 	shed, err := s.past.log.Shed()
 	return s.failUnlessFull(err) == nil && shed
 }

@@ -227,3 +227,49 @@ func TestMakingRoomDuringReplayDeletesNoImageThatTheJournalNeeds(t *testing.T) {
 		}
 	})
 }
+
+func TestARewindThatOutgrowsTheHistoryKeepsWhatItUndoes(t *testing.T) {
+	withArchive(t, 21, history.Limits{Window: time.Hour, Bytes: 60 * block.Size}, func(a *archive) {
+		a.scramble()
+		good := a.newest()
+		a.scramble()
+		undone := a.Head().Position
+		a.points[undone.Point+1] = a.points[good]
+		_, err := a.Rewind(point.Spec{Number: good})
+		a.must(err)
+		a.promote()
+		time.Sleep(time.Minute)
+		snapshot, err := a.OpenDiverged(undone)
+		a.must(err)
+		defer snapshot.Close()
+		a.must(a.compare(snapshot))
+	})
+}
+
+func TestASiteThatIsPromotedWithAnEmptyHistoryKeepsThePointThatItBeganFrom(t *testing.T) {
+	withArchive(t, 22, history.Limits{Window: time.Hour, Bytes: 1 << 30}, func(a *archive) {
+		a.write(3)
+		time.Sleep(72 * time.Hour)
+		last := a.newest()
+		a.promote()
+		a.must(a.restore(last))
+	})
+}
+
+func TestAnIndexThatCannotBeReadIsRebuilt(t *testing.T) {
+	withArchive(t, 23, roomy, func(a *archive) {
+		a.inSegments()
+		for skip := range 8 { // its headers, and then its pages
+			failed := false
+			a.restart(func() {
+				a.disk.SetTrap(&sim.Trap{On: sim.Read, Path: ".idx", Skip: skip * 3, Spring: func() error {
+					failed = true
+					return syscall.EIO
+				}})
+			})
+			if a.requireAll(a.Store); !failed && skip == 0 {
+				a.t.Fatal("no index was read")
+			}
+		}
+	})
+}

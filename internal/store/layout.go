@@ -204,7 +204,7 @@ func (s *Store) sweep() error {
 			continue
 		}
 		if _, adopted := s.saved.Adopted[id]; adopted {
-			s.breakSnapshotsOf(id)
+			s.withdrawFromSnapshots(id)
 		}
 		if !s.needs(id) {
 			unused = append(unused, id)

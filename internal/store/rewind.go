@@ -36,6 +36,12 @@ func (s *Store) Rewind(spec point.Spec) (to timeline.Position, err error) {
 			return to, err
 		}
 	}
+	// What is undone goes into the history, and so much could push the present point out.
+	if limits := s.site.Limits.History; limits.Window > 0 && changed.Bytes() > limits.Bytes/2 {
+		if err := s.KeepDiverged(); err != nil {
+			return to, err
+		}
+	}
 	now := s.Head()
 	last := now.Position
 	next := timeline.Position{Point: last.Point + 1, Stamp: last.Stamp.Next(time.Now())}

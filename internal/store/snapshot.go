@@ -27,8 +27,9 @@ type Snapshot struct {
 	past    *history.Past
 
 	// Guarded by the store's mu.
-	users  int
-	broken error
+	users    int
+	broken   error
+	released []block.VolumeID // its volumes that have gone back to their owners
 }
 
 func (s *Store) snapshotDir(name string) string { return filepath.Join(s.dir, snapshotsName, name) }
@@ -68,9 +69,10 @@ func (n *Snapshot) Close() {
 	}
 }
 
+// has reports whether the snapshot may read a volume. The caller holds the store's mu.
 func (n *Snapshot) has(id block.VolumeID) bool {
 	_, found := n.Layout.ByID(id)
-	return found
+	return found && !slices.Contains(n.released, id)
 }
 
 func (n *Snapshot) err() error {
@@ -89,7 +91,12 @@ func (n *Snapshot) content() block.View {
 // failure returns why what has been read of a volume may be wrong. It is asked after the
 // read, as a snapshot breaks before a block is lost.
 func (n *Snapshot) failure(id block.VolumeID, read error) error {
-	err := cmp.Or(n.err(), n.store.unreadable[id])
+	n.store.mu.Lock()
+	err := cmp.Or(n.broken, n.store.unreadable[id])
+	if slices.Contains(n.released, id) {
+		err = ErrNoVolume
+	}
+	n.store.mu.Unlock()
 	if n.past != nil {
 		err = cmp.Or(err, n.store.Err(), n.store.past.missing[id])
 	}
@@ -134,12 +141,12 @@ func (n *Snapshot) takesRoom() bool {
 	return !n.layer.Changed().Empty() || slices.ContainsFunc(n.drills(), (*Drill).Written)
 }
 
-// breakSnapshotsOf stops temporary snapshots from reading storage that goes back
+// withdrawFromSnapshots stops temporary snapshots from reading storage that goes back
 // to its owner. The caller holds s.mu.
-func (s *Store) breakSnapshotsOf(id block.VolumeID) {
+func (s *Store) withdrawFromSnapshots(id block.VolumeID) {
 	for _, snapshot := range s.snapshots {
 		if snapshot.Reason == temporary && snapshot.has(id) {
-			snapshot.broken = ErrNoVolume
+			snapshot.released = append(snapshot.released, id)
 		}
 	}
 }
