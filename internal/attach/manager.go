@@ -153,7 +153,7 @@ func (m *Manager) newAttachment(e entry) (*attachment, error) {
 	}
 	return &attachment{name: name, label: m.roster.label(e), entry: e, source: source{
 		server:      m.server,
-		open:        func() (nbd.Export, error) { return m.catalog.Open(e.String()) },
+		open:        func() (nbd.Export, error) { return e.open(m.catalog) },
 		baseTimeout: m.baseTimeout,
 		log:         m.log.With("volume", e.String()),
 	}}, nil
@@ -190,7 +190,8 @@ func (m *Manager) lock(v volumeName) (*attachment, error) {
 // lockOrAdd is lock, but makes an attachment if there is none. That one is not
 // in the roster yet.
 func (m *Manager) lockOrAdd(v volumeName) (a *attachment, isNew bool, err error) {
-	fresh, err := m.newAttachment(entry{volumeName: v, ID: rand.Text()})
+	export, _ := m.catalog.Open(v.String()) // raise reports a failure
+	fresh, err := m.newAttachment(entry{volumeName: v, ID: rand.Text(), Throwaway: isThrowaway(export)})
 	if err != nil {
 		return nil, false, err
 	}

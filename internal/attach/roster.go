@@ -45,6 +45,8 @@ type entry struct {
 	volumeName
 	// ID is random, and new with each attachment.
 	ID string `json:"id"`
+	// Throwaway says that the device shows a snapshot.
+	Throwaway bool `json:"throwaway,omitempty"`
 	// Leaving is set while the device is being removed.
 	Leaving bool `json:"leaving,omitempty"`
 }

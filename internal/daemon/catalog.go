@@ -35,7 +35,7 @@ func (c catalog) Open(text string) (nbd.Export, error) {
 	case err != nil:
 		return nil, err
 	case snapshot != nil:
-		return snapshot, nil
+		return attach.Throwaway{Export: snapshot}, nil
 	}
 	v, err := c.site.Volume(context.Background(), name)
 	if errors.Is(err, site.ErrFenced) {

@@ -153,8 +153,16 @@ func (d *daemon) verify(ctx context.Context, r control.Group, watch watcher) (co
 	return control.Verified{Mirrors: results}, err
 }
 
-func (d *daemon) promote(ctx context.Context, r control.Promotion, _ watcher) (site.Promoted, error) {
-	return d.site.Promote(ctx, r.Name, r.Promotion)
+func (d *daemon) promote(ctx context.Context, r control.Promotion, _ watcher) (promoted site.Promoted, err error) {
+	var changing []site.Name
+	if r.At != "" { // a fenced site may still have filesystems mounted
+		changing = d.attachedOf(r.Name)
+	}
+	err = d.detached(changing, func() (err error) {
+		promoted, err = d.site.Promote(ctx, r.Name, r.Promotion)
+		return err
+	})
+	return promoted, err
 }
 
 func (d *daemon) demote(ctx context.Context, r control.Group, _ watcher) (kept bool, err error) {

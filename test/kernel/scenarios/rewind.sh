@@ -59,5 +59,9 @@ stop b KILL
 start b
 refused "Input/output error" dd if=/dev/mapper/db-drill of=/dev/null bs=4k count=1 iflag=direct
 refused "run detach" b lvcreate -s -n drill db/data
+b promote --force db
+b lvcreate -n drill -L 1G db
+refused "no longer means" b attach db/drill
+refused "Input/output error" dd if=/dev/mapper/db-drill of=/dev/null bs=4k count=1 iflag=direct
 umount "$mnt/drill"
 b detach db/drill
