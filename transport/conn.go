@@ -73,7 +73,8 @@ func newConn(raw net.Conn, from origin, out, in *noise.CipherState) *Conn {
 
 func (c *Conn) start() {
 	c.beating.Go(func() {
-		for monitor.Sleep(c.ctx, heartbeatEvery) == nil {
+		// All links beat at the same instants, so that an idle site wakes once for all.
+		for monitor.Sleep(c.ctx, heartbeatEvery-time.Duration(time.Now().UnixNano())%heartbeatEvery) == nil {
 			c.sending.Take()
 			if !c.busy {
 				_ = c.send(heartbeat, nil) // the receiver will notice a failure

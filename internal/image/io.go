@@ -50,6 +50,15 @@ func (f *Folder) Write(e block.Extent, pieces ...[]byte) error {
 	return err
 }
 
+// StartWriteback asks for all changes to be written out, and does not wait.
+func (f *Folder) StartWriteback() {
+	for _, id := range f.IDs() {
+		if m := f.find(id); m != nil && m.dirty.Load() {
+			m.StartWriteback(block.Range{Length: m.size.Load()})
+		}
+	}
+}
+
 // Zero makes an extent read as zeroes.
 func (f *Folder) Zero(e block.Extent) error {
 	m, r := f.locate(e)

@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"time"
 
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
@@ -48,7 +49,7 @@ type Journal struct {
 	head    Position
 	synced  int64
 	syncing bool
-	// unsynced counts the appends since the last sync began, and lone says that it had just one.
+	// unsynced counts the appends since the last sync began, and lone says that it had just a write and its seal.
 	unsynced int
 	lone     bool
 	failure  error
@@ -230,7 +231,7 @@ func (j *Journal) Sync() error {
 		return j.failure
 	}
 	covered := j.head.Offset
-	j.syncing, j.lone, j.unsynced = true, j.unsynced == 1, 0
+	j.syncing, j.lone, j.unsynced = true, j.unsynced <= 2, 0
 	j.mu.Unlock()
 	err := j.file.Sync()
 	j.mu.Lock()
@@ -242,6 +243,21 @@ func (j *Journal) Sync() error {
 	}
 	j.synced = covered
 	return nil
+}
+
+// Linger gives a writer that syncs each of its appends a moment to come to the next sync.
+// One that began just before that append would hold it up, and not cover it.
+func (j *Journal) Linger(ctx context.Context) error {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if !j.lone {
+		return nil
+	}
+	wanted := j.head.Offset
+	if err := j.mu.Await(ctx, func() bool { return !j.syncing }); err != nil {
+		return err
+	}
+	return j.mu.AwaitFor(ctx, time.Millisecond, func() bool { return j.synced >= wanted })
 }
 
 // Vouch notes in the file how far the ring has been synced. A bad record before

@@ -99,6 +99,14 @@ func TestTheRingWrapsAndNeverOverwritesItsTail(t *testing.T) {
 			t.Fatal(err)
 		}
 		live, ends, i = append(live, record), append(ends, j.Head()), i+1
+		err := j.Sync() // so that new space is filled ahead
+		if err == nil && i%23 == 0 {
+			j.Close()
+			j, err = Open(disk.OS{}, path, disk.ReadWrite, from)
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
 		if got, err := replayed(path, from); err != nil || !reflect.DeepEqual(got, live) {
 			t.Fatalf("after %d records, replay gives %d of %d: %v", i, len(got), len(live), err)
 		}

@@ -112,7 +112,14 @@ func (s *Store) apply(batches []*Sealed, doomed []block.VolumeID) error {
 		if err := s.writeImages(b, doomed); err != nil {
 			return err
 		}
-		s.mu.Update(s.queue.pop)
+		var due bool
+		s.mu.Update(func() {
+			due = s.trickle.due(b.Bytes(), s.queue.memory, s.site.Limits)
+			s.queue.pop()
+		})
+		if due {
+			s.images.StartWriteback()
+		}
 	}
 	return nil
 }

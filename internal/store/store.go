@@ -124,6 +124,7 @@ type Store struct {
 
 	applying         monitor.Turn // for a round of the applier, or a cut
 	halfApplied      bool         // its last round failed; guarded by applying
+	trickle          trickle
 	checkpointing    monitor.Turn
 	beforeCheckpoint func(State) error
 	appending        monitor.Turn // orders the journal; needed, with mu, to change the open batch

@@ -37,7 +37,7 @@ func (s *Store) syncLoop() {
 			err = s.mu.AwaitFor(s.ctx, syncing.Stage, func() bool { return q.stageIsFull() || q.syncing != syncing })
 		}
 		s.mu.Unlock()
-		if err != nil || s.Commit() != nil {
+		if err != nil || s.journal.Linger(s.ctx) != nil || s.Commit() != nil {
 			return
 		}
 	}
