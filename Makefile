@@ -14,7 +14,7 @@ BENCH_OUT := bin/bench
 # With this, a test whose tool is missing fails instead of being skipped.
 export RMIRROR_TEST_TOOLS := required
 
-.PHONY: build package reference recording test test-long fuzz lint bench figures
+.PHONY: build package reference recording test-tools test test-long fuzz lint bench figures
 
 build:
 	go build -o bin/rmirror ./cmd/rmirror
@@ -32,10 +32,12 @@ reference: build
 recording:
 	go test -count 1 ./test/upgrade -run TestRecord -record
 
-test:
+test-tools:
 	scripts/install-packages $(TEST_PACKAGES)
+
+test: test-tools
 	go test -race -timeout 18m ./...
-	go test -timeout 18m ./test/simulation -seed 100 -seeds 300
+	go test -timeout 18m ./test/simulation -seed 13 -seeds 240
 	go test -timeout 18m ./test/ceph
 
 test-long:

@@ -19,11 +19,11 @@ var disks = []guest.Disk{
 }
 
 func TestDevicesFromAttachToPowerCut(t *testing.T) {
-	testtool.Need(t, "mkfs.xfs", "xfs_repair", "fstrim", "blkdiscard", "nbdinfo", "setpriv")
+	testtool.Need(t, "fstrim", "blkdiscard", "nbdinfo", "setpriv")
 	m := newMachine(t, guest.Config{Disks: disks})
 	// The first needs the modules unloaded.
-	boot := m.start("bad-input", "ext4", "xfs", "killed-daemon", "adopt", "unopened-group", "before-power-cut")
-	m.expect(boot, "bad-input", "ext4", "xfs", "killed-daemon", "adopt", "unopened-group")
+	boot := m.start("bad-input", "ext4", "killed-daemon", "adopt", "unopened-group", "before-power-cut")
+	m.expect(boot, "bad-input", "ext4", "killed-daemon", "adopt", "unopened-group")
 
 	const format = "flushed %d;"
 	writes := 20
@@ -36,6 +36,12 @@ func TestDevicesFromAttachToPowerCut(t *testing.T) {
 		t.Fatal(err)
 	}
 	m.run("after-power-cut")
+}
+
+func TestXFS(t *testing.T) {
+	needLong(t)
+	testtool.Need(t, "mkfs.xfs", "xfs_repair", "fstrim")
+	newMachine(t, guest.Config{Disks: disks}).run("xfs")
 }
 
 func TestPostgreSQLRecoversOnThePromotedMirror(t *testing.T) {

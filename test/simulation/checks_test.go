@@ -12,6 +12,7 @@ import (
 	"rmirror/internal/block"
 	"rmirror/internal/disk"
 	"rmirror/internal/objectstore"
+	"rmirror/internal/point"
 	"rmirror/internal/report"
 	"rmirror/internal/sim"
 	"rmirror/internal/site"
@@ -99,7 +100,7 @@ func (w *world) checkDiverged(n *node) {
 	if n.diverged == nil {
 		return
 	}
-	kept, at, err := n.restore(site.Diverged)
+	kept, at, err := n.restore(point.Diverged)
 	if err == nil && at.Stamp > n.divergedAt.Stamp && w.abandoned[kept.fingerprint()] {
 		n.diverged, n.divergedAt = kept, at // it has since kept another by itself
 	}

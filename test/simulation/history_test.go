@@ -12,6 +12,7 @@ import (
 
 	"rmirror/internal/block"
 	undo "rmirror/internal/history"
+	"rmirror/internal/point"
 	"rmirror/internal/report"
 	"rmirror/internal/sim"
 	"rmirror/internal/site"
@@ -108,7 +109,7 @@ func (w *world) listHistory(n *node) (h report.History, ok bool) {
 // randomPoint names a point that a history lists, and favours the newest, which faults have just been near.
 func (w *world) randomPoint(h report.History) string {
 	if len(h.Marks) > 0 && w.IntN(3) == 0 {
-		if mark := oneOf(w, h.Marks...); !strings.HasPrefix(mark.Name, site.Diverged) {
+		if mark := oneOf(w, h.Marks...); !strings.HasPrefix(mark.Name, point.Diverged) {
 			return mark.Name
 		}
 	}

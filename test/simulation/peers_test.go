@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"rmirror/internal/point"
 	"rmirror/internal/report"
 	"rmirror/internal/settings"
 	"rmirror/internal/sim"
@@ -253,7 +254,7 @@ func (w *world) requireKept(points map[*node]content) {
 			continue
 		}
 		w.insist(n, "restoring what it was ahead by", func(*site.Site) error {
-			kept, _, err := n.restore(site.Diverged)
+			kept, _, err := n.restore(point.Diverged)
 			if err != nil && !excused(err) || err == nil && !w.abandoned[kept.fingerprint()] {
 				w.violated(6, "%s was ahead of the new primary, and has not kept that: %v", n.address, err)
 			}

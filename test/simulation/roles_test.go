@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"rmirror/internal/point"
 	"rmirror/internal/report"
 	"rmirror/internal/site"
 	"rmirror/internal/store"
@@ -223,7 +224,7 @@ func (w *world) demote(n *node) {
 		w.setTrapOn(n)
 	}
 	w.insist(n, "demoting by force", func(s *site.Site) error {
-		if _, kept, err := n.restore(site.Diverged); err == nil && kept.SamePoint(at) && n.status().Role == store.Mirror {
+		if _, kept, err := n.restore(point.Diverged); err == nil && kept.SamePoint(at) && n.status().Role == store.Mirror {
 			return nil // the last try went through
 		}
 		_, err := s.Demote(context.Background(), group, true)

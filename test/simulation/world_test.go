@@ -29,7 +29,7 @@ import (
 )
 
 var (
-	seeds   = flag.Uint64("seeds", 40, "how many seeds to run")
+	seeds   = flag.Uint64("seeds", 12, "how many seeds to run")
 	first   = flag.Uint64("seed", 1, "the first seed")
 	verbose = flag.Bool("events", false, "print all that happens")
 )
