@@ -13,6 +13,7 @@ import (
 	"rmirror/internal/report"
 	"rmirror/internal/settings"
 	"rmirror/internal/store"
+	"rmirror/internal/timeline"
 	"rmirror/internal/wire"
 )
 
@@ -134,7 +135,11 @@ func (r *Replica) Receive(link Link) error {
 		return err
 	}
 	if link.Hello.Ack() != settings.AckLocal {
-		if err := r.Stages.begin(&link, r.store.Head().Position); err != nil {
+		at := r.store.Head().Position
+		if !link.Hello.Position.Includes(at) {
+			at = timeline.Position{} // the site is about to give that branch up
+		}
+		if err := r.Stages.begin(&link, at); err != nil {
 			return err
 		}
 		defer r.Stages.end(&link)

@@ -148,17 +148,3 @@ func printActivity(c *cli.Context, activity []report.Activity) {
 	}
 	printTable(c.App.Writer, "", rows)
 }
-
-// printWindow adds a group's history and snapshots to its status.
-func printWindow(c *cli.Context, g report.Group) {
-	if w := g.History; w != nil {
-		say(c, "  history back to %s, %s ago, in %s%s", describeMoment(w.Oldest), units.Seconds(max(0, time.Since(w.Oldest.Time).Seconds())),
-			units.Size(w.Bytes), describeLimits(w.LimitBytes, w.LimitSeconds))
-		if w.Gaps > 0 {
-			say(c, "  gaps in it: %d; history lists them", w.Gaps)
-		}
-	}
-	for _, s := range g.Snapshots {
-		say(c, "  serves the snapshot %s, of %s at %s", s.Name, s.Snapshot.Origin, describeMoment(s.Snapshot.Moment))
-	}
-}

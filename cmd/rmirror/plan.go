@@ -138,6 +138,7 @@ func measure(c *cli.Context, in *plan.Input) error {
 		return errors.New("nothing was written to the group here meanwhile; use a longer --measure on its primary, or give --rate")
 	}
 	in.Written = plan.Rate(float64(written) / time.Since(start).Seconds())
+	in.MinInterval, in.MaxInterval = after.Settings.MinInterval, after.Settings.MaxInterval
 	in.RPO, in.SpoolBytes, in.VolumeBytes = after.Settings.RPO, after.Settings.SpoolSize, max(1, after.SizeBytes())
 
 	encoded, saved := after.EncodedBytes-before.EncodedBytes, after.SavedBytes-before.SavedBytes

@@ -54,7 +54,11 @@ type promoteResult struct {
 func printPromoted(c *cli.Context, name string, promoted site.Promoted) {
 	if r := promoted.Rewound; r != nil {
 		say(c, "Rolled %s back to %s. This site is now its primary, and goes on from there as point %d.", name, describeMoment(r.To), promoted.Point)
-		say(c, "What it held before stays in its history as %s.", describeMoment(r.From))
+		if r.Diverged {
+			say(c, "What it held before, %s, is kept for restore --at diverged, until vgchange --drop-diverged.", describeMoment(r.From))
+		} else {
+			say(c, "What it held before stays in its history as %s.", describeMoment(r.From))
+		}
 	} else {
 		say(c, "This site is now the primary of %s, from %s.", name, describePoint(promoted.Position))
 	}

@@ -99,7 +99,7 @@ func refuseGroupFile(output string) error {
 	if err != nil {
 		return nil // nothing can be written there
 	}
-	for _, dir := range []string{folder, filepath.Dir(folder)} {
+	for _, dir := range []string{folder, filepath.Dir(folder), filepath.Dir(filepath.Dir(folder))} { // a snapshot's files lie deepest
 		if config, _, err := store.Peek(disk.OS{}, dir); err == nil && config.Role != "" {
 			return fmt.Errorf("%s belongs to the group %s; write the image somewhere else", output, filepath.Base(dir))
 		}

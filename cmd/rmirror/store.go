@@ -14,7 +14,6 @@ import (
 	"rmirror/internal/bucketpack"
 	"rmirror/internal/daemon"
 	"rmirror/internal/objectstore"
-	"rmirror/internal/report"
 	"rmirror/internal/units"
 )
 
@@ -40,7 +39,7 @@ func storeFlags() []cli.Flag {
 func readStoreFlags(c *cli.Context, o *daemon.Options) error {
 	if !c.IsSet("store") {
 		for _, flag := range storeFlags() {
-			if name := flag.Names()[0]; c.IsSet(name) {
+			if name := flag.Names()[0]; c.IsSet(name) && c.String(name) != "false" {
 				return usageError(fmt.Errorf("--%s needs --store", name))
 			}
 		}
@@ -93,29 +92,4 @@ func parseStoreInterval(text string) (time.Duration, error) {
 		err = errors.New("it must be between 100ms and 1h")
 	}
 	return interval, err
-}
-
-func printStore(c *cli.Context, s *report.Store) {
-	switch {
-	case s == nil:
-		return
-	case s.Owner != "":
-		say(c, "  only in %s, where the daemon %s last kept it", s.URL, s.Owner)
-	case s.Point == 0:
-		say(c, "  %s has no point yet; %s waits to be sent", s.URL, units.Size(s.PendingBytes))
-	case s.LagSeconds == 0:
-		say(c, "  %s has point %d", s.URL, s.Point)
-	default:
-		say(c, "  %s has point %d, and trails by %s; %s waits to be sent", s.URL, s.Point, units.Seconds(s.LagSeconds), units.Size(s.PendingBytes))
-	}
-	say(c, "  %s", describeTiers(s))
-	if written := s.HotWriteBytes + s.ColdWriteBytes + s.NewWriteBytes; written > 0 {
-		say(c, "  working set %s, with 90%% of the writes in %s; %d%% of the writes replaced hot data",
-			units.Size(s.WorkingSetBytes), units.Size(s.ActiveSetBytes), 100*s.HotWriteBytes/written)
-	}
-}
-
-func describeTiers(s *report.Store) string {
-	return fmt.Sprintf("%s hot, %s cold, %s of index and %s of garbage, in %d objects",
-		units.Size(s.HotBytes), units.Size(s.ColdBytes), units.Size(s.IndexBytes), units.Size(s.GarbageBytes), s.Objects)
 }

@@ -2,14 +2,11 @@ package main
 
 import (
 	"cmp"
-	"net"
-	"slices"
 
 	"github.com/urfave/cli/v2"
 
 	"rmirror/internal/address"
 	"rmirror/internal/control"
-	"rmirror/internal/report"
 )
 
 var switchoverCommand = &cli.Command{
@@ -37,24 +34,4 @@ Example:
 		}
 		return err
 	},
-}
-
-// knownAs returns the address under which a group has a mirror. After a switchover that
-// is the old primary's IP address, where people type its name.
-func knownAs(c *cli.Context, name, peer string) string {
-	group, _ := findGroup(c, name) // the daemon says what is wrong
-	isMirror := func(address string) bool {
-		return slices.ContainsFunc(group.Mirrors, func(m report.Mirror) bool { return m.Address == address })
-	}
-	if isMirror(peer) || len(group.Mirrors) == 0 {
-		return peer
-	}
-	host, port, _ := net.SplitHostPort(peer)
-	ips, _ := net.DefaultResolver.LookupHost(c.Context, host)
-	for _, ip := range ips {
-		if isMirror(net.JoinHostPort(ip, port)) {
-			return net.JoinHostPort(ip, port)
-		}
-	}
-	return peer
 }

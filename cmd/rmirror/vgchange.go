@@ -39,6 +39,11 @@ Examples:
 		if err := checkChanges(c, name, changes); err != nil {
 			return err
 		}
+		for _, mirrors := range [][]string{add, remove} {
+			for i, mirror := range mirrors {
+				mirrors[i] = knownAs(c, name, mirror)
+			}
+		}
 		change := control.GroupChange{
 			Name: name, AddMirrors: add, RemoveMirrors: remove, Settings: changes,
 			DropDiverged: c.Bool("drop-diverged"), AcceptLoss: c.Bool("accept-loss"),

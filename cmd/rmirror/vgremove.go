@@ -4,6 +4,8 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"rmirror/internal/control"
+	"rmirror/internal/report"
+	"rmirror/internal/store"
 )
 
 var vgremoveCommand = &cli.Command{
@@ -24,8 +26,8 @@ Example:
 			return err
 		}
 		group, err := findGroup(c, name)
-		if err == nil && (len(group.Volumes)+len(group.Diverged) > 0 || group.Problem != "" || group.CatchingUp) {
-			err = confirm(c, "remove the group "+name+" and its volumes from this site")
+		if err == nil && mayHoldData(group) {
+			err = confirm(c, "remove the group "+name+", with its volumes and its history, from this site")
 		}
 		if err == nil {
 			_, err = call(c, control.RemoveGroup, control.Group{Name: name, Force: c.Bool("force")})
@@ -35,4 +37,9 @@ Example:
 		}
 		return err
 	},
+}
+
+// mayHoldData is true of every mirror, whose history outlasts the volumes.
+func mayHoldData(g report.Group) bool {
+	return len(g.Volumes)+len(g.Diverged) > 0 || g.Problem != "" || g.Role != store.Primary || g.History != nil
 }

@@ -1,16 +1,13 @@
 package main
 
 import (
-	"context"
 	"fmt"
-	"slices"
 	"strconv"
-	"time"
 
 	"github.com/urfave/cli/v2"
 
-	"rmirror/internal/control"
 	"rmirror/internal/report"
+	"rmirror/internal/store"
 	"rmirror/internal/units"
 )
 
@@ -45,40 +42,11 @@ func role(g report.Group) string {
 }
 
 func health(g report.Group) string {
-	if len(g.Alarms()) > 0 {
+	switch {
+	case len(g.Alarms()) > 0:
 		return "see status"
+	case g.Role == store.Primary && g.DiskMirrors() == 0:
+		return "no mirror"
 	}
 	return "ok"
-}
-
-// statusPatience keeps a daemon that hangs from hanging whatever monitors it.
-const statusPatience = 30 * time.Second
-
-// siteStatus returns the status of the groups that are named, or of all.
-func siteStatus(c *cli.Context, names ...string) (report.Status, error) {
-	dir, err := siteDir(c)
-	if err != nil {
-		return report.Status{}, err
-	}
-	ctx, cancel := context.WithTimeoutCause(c.Context, statusPatience, fmt.Errorf("the daemon in %s gave no answer within %v", dir, statusPatience))
-	defer cancel()
-	status, err := control.Status.Call(ctx, dir, control.Nothing{}, control.Watcher{})
-	if err != nil || len(names) == 0 {
-		return status, err
-	}
-	for _, name := range names {
-		if !slices.ContainsFunc(status.Groups, func(g report.Group) bool { return g.Name == name }) {
-			return status, fmt.Errorf("there is no group named %.80q on this site; vgs lists them", name)
-		}
-	}
-	status.Groups = slices.DeleteFunc(status.Groups, func(g report.Group) bool { return !slices.Contains(names, g.Name) })
-	return status, nil
-}
-
-func findGroup(c *cli.Context, name string) (report.Group, error) {
-	status, err := siteStatus(c, name)
-	if err != nil {
-		return report.Group{}, err
-	}
-	return status.Groups[0], nil
 }

@@ -103,8 +103,10 @@ func TestAMistakeNamesItsLine(t *testing.T) {
 }
 
 func TestAKeyFileGivenByMistakeIsNotShown(t *testing.T) {
-	if got := resolve(t, "rmirror-key-1:"+strings.Repeat("ab", 32)); strings.Contains(got, "abab") || !strings.Contains(got, "key-file") {
-		t.Error(got)
+	for _, before := range []string{"", "key-file = "} {
+		if got := resolve(t, before+"rmirror-key-1:"+strings.Repeat("ab", 32)); strings.Contains(got, "abab") || !strings.Contains(got, "key-file") {
+			t.Error(got)
+		}
 	}
 }
 

@@ -42,6 +42,8 @@ func (f File) Resolve(flags []manual.Flag) (resolved File, err error) {
 
 func (s Setting) valueFor(flag manual.Flag) (string, error) {
 	switch {
+	case strings.HasPrefix(s.Value, keyStart):
+		return "", s.misplacedKey()
 	case s.malformed != "":
 		return "", s.Errorf("the value of %s %s", s.Name, s.malformed)
 	case flag.Value == "":
@@ -57,12 +59,19 @@ func (s Setting) valueFor(flag manual.Flag) (string, error) {
 	return s.Value, nil
 }
 
+const keyStart = "rmirror-key-"
+
+// misplacedKey keeps the key out of the log.
+func (s Setting) misplacedKey() error {
+	return s.Errorf("this is a key, which belongs in the file that key-file names")
+}
+
 func (s Setting) unknown(flags []manual.Flag) error {
 	switch {
 	case strings.HasPrefix(s.Name, "["):
 		return s.Errorf("%.40q starts a section, and this file has none; remove the line", s.Name)
-	case strings.HasPrefix(s.Name, "rmirror-key-"): // and must stay out of the log
-		return s.Errorf("this is a key, which belongs in the file that key-file names")
+	case strings.HasPrefix(s.Name, keyStart):
+		return s.misplacedKey()
 	}
 	return s.Errorf("there is no setting %.40q; the nearest is %q", s.Name, nearest(s.Name, flags))
 }

@@ -25,6 +25,8 @@ type Site struct {
 	Threads int
 	// StepBytes is how much a catch-up reads for one step.
 	StepBytes int64
+	// Stored returns what a hello says of a group's place in an object store.
+	Stored func(group string) string
 }
 
 // link is an open link to another site, with its welcome once it has given one.
@@ -89,7 +91,7 @@ func (s *Site) open(ctx context.Context, group, address string, sent *atomic.Int
 // greet gets a link its welcome, or closes it.
 func (s *Site) greet(ctx context.Context, l *link, hello wire.Hello) (err error) {
 	defer context.AfterFunc(ctx, l.Close)()
-	hello.Site, hello.Listen = s.ID, s.Listen
+	hello.Site, hello.Listen, hello.Stored = s.ID, s.Listen, s.Stored(hello.Group.Name)
 	if l.welcome, err = exchange(l.Conn, hello); err != nil {
 		l.Close()
 	}
@@ -111,7 +113,7 @@ func exchange(conn *transport.Conn, hello wire.Hello) (wire.Welcome, error) {
 	if err != nil {
 		return wire.Welcome{}, err
 	}
-	return welcome, welcome.Layout.Check()
+	return welcome, errors.Join(welcome.Layout.Check(), welcome.Check())
 }
 
 type countingConn struct {

@@ -1,6 +1,7 @@
 package feed
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,7 +20,7 @@ import (
 )
 
 // session is a feed's time on one link. Of its goroutines one sends batches, one passes
-// on a changed briefing, one receives, and one looks after a peer. The first error ends them all.
+// on a changed briefing, one receives, and two look after a peer. The first error ends them all.
 // Feed.mu guards its fields.
 type session struct {
 	*Feed
@@ -105,7 +106,8 @@ func (f *Feed) connectAndFeed() error {
 	workers.Go(func() { s.end(s.passOnBriefing(hello.Briefing)) })
 	workers.Go(func() { s.end(s.feed()) })
 	if s.isPeer() {
-		workers.Go(func() { s.end(s.lookAfterPeer()) })
+		workers.Go(func() { s.end(s.watchPeer()) })
+		workers.Go(func() { s.end(s.relievePeer()) })
 	}
 	<-s.ctx.Done()
 	conn.Close()
@@ -205,7 +207,7 @@ func (s *session) send(f flight, encoded []byte) error {
 	s.mu.Notify()
 	s.mu.Unlock()
 	if err == nil && tell {
-		err = s.tellStable()
+		_, err = s.tellStable()
 	}
 	if err != nil {
 		return err
@@ -226,7 +228,8 @@ func (s *session) receive() error {
 			err = s.held(message.Body)
 		case wire.KindTree:
 			var tree wire.Tree
-			if tree, err = wire.Parse[wire.Tree](message.Body); err == nil {
+			tree, err = wire.Parse[wire.Tree](message.Body)
+			if err = cmp.Or(err, tree.Check()); err == nil {
 				s.noteTree(tree)
 			}
 		case wire.KindAnswer:

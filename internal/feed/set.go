@@ -79,6 +79,9 @@ func (s *Set) Links() (links effort.Links) {
 	for _, f := range s.All() {
 		f.mu.Lock()
 		links.Add(f.state == report.Streaming, f.state == report.CatchingUp, f.link.PerSecond(), f.roundTrip)
+		for m := range report.Walk(f.tree) { // a relay forwards the same bytes
+			links.Add(false, false, 0, time.Duration(m.RoundTripMillis*float64(time.Millisecond)))
+		}
 		f.mu.Unlock()
 	}
 	return links
@@ -109,6 +112,9 @@ func (s *Set) Await(ctx context.Context, point timeline.Point, addresses ...stri
 				m, found := firstLacking(tree, point)
 				if !found {
 					m = tree[0]
+				}
+				if m.Point >= point && m.State == report.Disconnected {
+					return fmt.Errorf("%w: the mirror at %s is %s, so it is not known where it stands", err, m.Address, m.Describe())
 				}
 				return fmt.Errorf("%w: the mirror at %s is %s, at point %d of %d", err, m.Address, m.Describe(), m.Point, point)
 			}

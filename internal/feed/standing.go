@@ -96,45 +96,55 @@ func (s *session) held(body []byte) error {
 // isPeer reports whether the mirror holds the newest batches in memory.
 func (s *session) isPeer() bool { return s.ack != settings.AckLocal || s.conn.welcome.MemoryOnly }
 
-// lookAfterPeer tells a peer which batches it may let go of, and stops flushes from
-// waiting for one that does not answer. It sleeps while nothing is written.
-func (s *session) lookAfterPeer() error {
+// watchPeer stops flushes from waiting for a peer that does not answer. It never sends,
+// as that may block.
+func (s *session) watchPeer() error {
+	for {
+		if err := s.mu.When(s.ctx, func() bool { return len(s.flights) > 0 }); err != nil {
+			return err
+		}
+		if err := monitor.Sleep(s.ctx, answerLimit/10); err != nil {
+			return err
+		}
+		s.mu.Lock()
+		silent := len(s.flights) > 0 && time.Since(s.busySince) > answerLimit
+		s.mu.Unlock()
+		if silent {
+			s.revise(func(n *Standing) { n.Presence = Absent })
+		}
+	}
+}
+
+// relievePeer tells a peer which batches it may let go of. It sleeps while nothing is written.
+func (s *session) relievePeer() error {
 	for pause := firstStable; ; {
-		if err := s.mu.When(s.ctx, func() bool { return s.sent > s.told.Everywhere || len(s.flights) > 0 }); err != nil {
+		if err := s.mu.When(s.ctx, func() bool { return s.sent > s.told.Everywhere }); err != nil {
 			return err
 		}
 		if err := monitor.Sleep(s.ctx, pause); err != nil {
 			return err
 		}
-		s.mu.Lock()
-		silent, before := len(s.flights) > 0 && time.Since(s.busySince) > answerLimit, s.told
-		s.mu.Unlock()
-		if silent {
-			s.revise(func(n *Standing) { n.Presence = Absent })
-		} else if s.ordering.Try() { // a sender that is stuck must not hold up the watch
-			err := s.tellStable()
-			if s.ordering.Done(); err != nil {
-				return err
-			}
+		s.ordering.Take()
+		news, err := s.tellStable()
+		if s.ordering.Done(); err != nil {
+			return err
 		}
-		s.mu.Lock()
-		if pause = min(2*pause, longestStable); s.told != before {
+		if pause = min(2*pause, longestStable); news {
 			pause = firstStable
 		}
-		s.mu.Unlock()
 	}
 }
 
 // tellStable sends what is stable, if that is news. The caller holds s.ordering.
-func (s *session) tellStable() error {
+func (s *session) tellStable() (news bool, err error) {
 	synced := s.Store.Durable().Position.Point
 	stable := wire.Stable{Synced: synced, Everywhere: min(synced, s.Backlog.Everywhere())}
 	s.mu.Lock()
-	news := stable != s.told
+	news = stable != s.told
 	s.told, s.untoldBytes = stable, 0
 	s.mu.Unlock()
 	if !news {
-		return nil
+		return false, nil
 	}
-	return s.sendFailed(wire.Send(s.conn.Conn, wire.KindStable, stable))
+	return true, s.sendFailed(wire.Send(s.conn.Conn, wire.KindStable, stable))
 }

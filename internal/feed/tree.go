@@ -21,7 +21,7 @@ func seenThrough(relay report.Mirror, mirrors []report.Mirror) []report.Mirror {
 	for i := range seen {
 		m := &seen[i]
 		m.LagSeconds, m.PendingBytes, m.InStep = max(m.LagSeconds, relay.LagSeconds), m.PendingBytes+relay.PendingBytes, false
-		if relay.State != report.Streaming && relay.State != report.CatchingUp {
+		if broken := m.State == report.Failed || m.State == report.Diverged; !broken && relay.State != report.Streaming && relay.State != report.CatchingUp {
 			m.State, m.Reason, m.CatchUp = report.Disconnected, "its relay is "+string(relay.State), nil
 		}
 		m.Mirrors = seenThrough(relay, m.Mirrors)

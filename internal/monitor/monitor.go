@@ -91,6 +91,18 @@ func NewTurn() Turn { return make(Turn, 1) }
 // Take waits for the turn.
 func (t Turn) Take() { t <- struct{}{} }
 
+// Await waits for the turn, unless a context ends first.
+func (t Turn) Await(ctx context.Context) error {
+	if ctx.Err() == nil {
+		select {
+		case t <- struct{}{}:
+			return nil
+		case <-ctx.Done():
+		}
+	}
+	return context.Cause(ctx)
+}
+
 // Try takes the turn if it is free.
 func (t Turn) Try() bool {
 	select {

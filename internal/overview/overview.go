@@ -90,12 +90,8 @@ func (t *groupTrend) show(summary Summary, g report.Group, step time.Duration) G
 	// Reading a primary's history would seal its open batch, and looking must change nothing.
 	shown.keepsHistory = g.History != nil && g.Role != store.Primary
 	for way, m := range g.Routes() {
-		state := m.Describe() + m.DescribeCatchUp()
-		if m.MemoryOnly {
-			state += ", memory-only"
-		}
 		shown.Mirrors = append(shown.Mirrors, Mirror{
-			Address: way.String(), Level: mirrorLevel(g, m), State: state, Point: fmt.Sprint(m.Point),
+			Address: way.String(), Level: mirrorLevel(g, m), State: m.DescribeFully(), Point: fmt.Sprint(m.Point),
 			Lag: units.Seconds(m.LagSeconds), Pending: units.Size(m.PendingBytes), Sent: units.Size(m.SentBytes),
 		})
 	}

@@ -107,6 +107,10 @@ func answer(groups []Summary) (level Level, headline, reason string) {
 	}
 	level = groups[0].Level
 	headline = map[Level]string{Safe: "Your data is safe", Caution: "Your data needs a look", Danger: "Your data is at risk"}[level]
+	fedOnly := level == Safe && !slices.ContainsFunc(groups, func(g Summary) bool { return g.Role == store.Primary })
+	if fedOnly {
+		headline = "This site is being fed"
+	}
 	var names []string
 	for _, g := range groups {
 		if g.Level == level {
@@ -116,6 +120,8 @@ func answer(groups []Summary) (level Level, headline, reason string) {
 	switch {
 	case len(names) == 1:
 		return level, headline, fmt.Sprintf("%s: %s.", names[0], groups[0].Reasons[0])
+	case fedOnly:
+		return level, headline, fmt.Sprintf("Each of the %d groups streams from its primary, which alone knows the lag.", len(groups))
 	case level == Safe:
 		return level, headline, fmt.Sprintf("Each of the %d groups is being mirrored.", len(groups))
 	case len(names) > maxNamed:

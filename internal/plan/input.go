@@ -18,11 +18,10 @@ type Input struct {
 	// Compression is the same ratio without deltas, as in a catch-up past the spool.
 	Compression float64
 	RPO         time.Duration
-	// Interval is a fixed time between batches. If it is zero, the interval
-	// adapts between RPO/100 and RPO/4.
-	Interval  time.Duration
-	RoundTrip time.Duration
-	Sites     int
+	// MinInterval and MaxInterval are the group's settings, and follow the RPO while they are 0.
+	MinInterval, MaxInterval time.Duration
+	RoundTrip                time.Duration
+	Sites                    int
 	// Links is the rates to consider. It may be empty.
 	Links []Rate
 	// PayloadOnly says that a link's rate leaves out the headers of packets, as a
@@ -42,7 +41,6 @@ const (
 	MaxSaving      = 1e6 // of Compression too
 	MinRPO         = time.Millisecond
 	MaxRPO         = 30 * 24 * time.Hour
-	MinInterval    = 10 * time.Microsecond
 	MaxRoundTrip   = time.Minute
 	MinSites       = 1
 	MaxSites       = 1000
@@ -60,7 +58,8 @@ func (in Input) check() error {
 		within("the saving", in.Saving, MinSaving, MaxSaving),
 		within("the saving by compression alone", in.Compression, MinSaving, MaxSaving),
 		within("the RPO", in.RPO, MinRPO, MaxRPO),
-		within("the interval", cmp.Or(in.Interval, MinInterval), MinInterval, MaxRPO),
+		within("the least interval", in.MinInterval, 0, MaxRPO),
+		within("the longest interval", in.MaxInterval, 0, MaxRPO),
 		within("the round trip", in.RoundTrip, 0, MaxRoundTrip),
 		within("the number of sites", in.Sites, MinSites, MaxSites),
 		within("the number of links", len(in.Links), 0, MaxLinks),

@@ -8,6 +8,8 @@ package plan
 import (
 	"math"
 	"time"
+
+	"rmirror/internal/settings"
 )
 
 // Rate is in bytes a second.
@@ -97,10 +99,8 @@ func (in Input) link(rate Rate) Link {
 
 // intervalBounds returns the range in which the interval adapts, in seconds.
 func (in Input) intervalBounds() (shortest, longest float64) {
-	if in.Interval > 0 {
-		return in.Interval.Seconds(), in.Interval.Seconds()
-	}
-	return in.RPO.Seconds() / 100, in.RPO.Seconds() / 4
+	tuning := settings.Settings{RPO: in.RPO, MinInterval: in.MinInterval, MaxInterval: in.MaxInterval}.Tuning()
+	return tuning.MinInterval.Seconds(), tuning.MaxInterval.Seconds()
 }
 
 // settledInterval returns where the interval comes to rest. It moves towards the

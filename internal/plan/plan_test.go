@@ -30,11 +30,11 @@ func mustMake(t *testing.T, in Input, links ...Rate) Plan {
 
 func TestOneSiteOnAnAmpleLink(t *testing.T) {
 	l := mustMake(t, typical(), 2e6).Links[0]
-	// Every 10 ms a batch of 10,100 bytes takes 5.05 ms to send.
-	requireNear(t, "the interval", float64(l.Interval), 0.01, 1e-9)
-	requireNear(t, "the utilisation", l.Utilisation, 0.505, 1e-9)
-	requireNear(t, "the mean lag", float64(l.Lag.Mean), 0.005+0.00505+0.04, 1e-9)
-	requireNear(t, "the worst lag", float64(l.Lag.Worst), 0.01+0.00505+0.04, 1e-9)
+	// Every 20 ms a batch of 20,100 bytes takes 10.05 ms to send.
+	requireNear(t, "the interval", float64(l.Interval), 0.02, 1e-9)
+	requireNear(t, "the utilisation", l.Utilisation, 0.5025, 1e-9)
+	requireNear(t, "the mean lag", float64(l.Lag.Mean), 0.01+0.01005+0.04, 1e-9)
+	requireNear(t, "the worst lag", float64(l.Lag.Worst), 0.02+0.01005+0.04, 1e-9)
 	// 100 MB of backlog drains at the spare 1 MB a second.
 	requireNear(t, "the catch-up", float64(*l.CatchUp), 100, 0.001)
 	if !l.HoldsRPO || l.Spills {
@@ -47,7 +47,7 @@ func TestTheIntervalGrowsWhenOverheadFillsTheLink(t *testing.T) {
 	l := mustMake(t, in, 1.002e6).Links[0]
 	interval := 0.03
 	for range 20_000 { // the controller's own rule
-		interval = min(max((interval+in.batchBytes(interval)/1.002e6)/2, 0.01), 0.25)
+		interval = min(max((interval+in.batchBytes(interval)/1.002e6)/2, 0.02), 0.25)
 	}
 	requireNear(t, "the interval", float64(l.Interval), interval, 0.001)
 	requireNear(t, "the interval", float64(l.Interval), batchOverhead/2000.0, 0.001)
@@ -56,8 +56,8 @@ func TestTheIntervalGrowsWhenOverheadFillsTheLink(t *testing.T) {
 func TestALongRoundTripNeedsAFasterLinkOrDefeatsAll(t *testing.T) {
 	in := typical()
 	requireNear(t, "the slowest link", float64(mustMake(t, in).Slowest.Rate), 1e6+4*batchOverhead, 1e-5)
-	in.RoundTrip = 989 * time.Millisecond // which leaves 1 ms to send 10 ms of writes
-	requireNear(t, "the slowest link", float64(mustMake(t, in).Slowest.Rate), 10.1e6, 1e-5)
+	in.RoundTrip = 979 * time.Millisecond // which leaves 1 ms to send 20 ms of writes
+	requireNear(t, "the slowest link", float64(mustMake(t, in).Slowest.Rate), 20.1e6, 1e-5)
 	in.RoundTrip = in.RPO
 	if p := mustMake(t, in, 1e12); p.Slowest != nil || p.Links[0].HoldsRPO {
 		t.Errorf("a round trip as long as the RPO gives %+v", p)
@@ -87,7 +87,7 @@ func TestValuesOutOfRangeAreNamed(t *testing.T) {
 		"the saving must":   func(in *Input) { in.Saving = 0 },
 		"compression alone": func(in *Input) { in.Compression = math.Inf(1) },
 		"RPO":               func(in *Input) { in.RPO = 0 },
-		"interval":          func(in *Input) { in.Interval = -1 },
+		"interval":          func(in *Input) { in.MinInterval = -1 },
 		"round trip":        func(in *Input) { in.RoundTrip = time.Hour },
 		"sites":             func(in *Input) { in.Sites = 0 },
 		"number of links":   func(in *Input) { in.Links = make([]Rate, MaxLinks+1) },

@@ -84,7 +84,7 @@ func TestLagAgreesWithSimulatedSitesThatNeverWait(t *testing.T) {
 	for _, sites := range []int{1, 3, 20} {
 		for _, load := range []float64{0.2, 0.6, 0.9, 1.3} {
 			in := typical()
-			in.Sites, in.Interval = sites, in.RPO/4
+			in.Sites, in.MinInterval = sites, in.RPO/4
 			l := in.link(Rate(float64(sites) * float64(in.Written) / in.Saving / load))
 			mean, highest := simulatePeaks(random, in, l)
 			if load > 1 {

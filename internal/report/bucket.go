@@ -3,7 +3,7 @@ package report
 import (
 	"time"
 
-	"rmirror/internal/objectstore"
+	"rmirror/internal/meter"
 	"rmirror/internal/timeline"
 )
 
@@ -29,6 +29,8 @@ type Store struct {
 	IndexBytes   int64 `json:"index_bytes"`
 	GarbageBytes int64 `json:"garbage_bytes"`
 	Objects      int   `json:"objects"`
+	// UndeletedObjects are no longer counted above, and are still there, as for a lease.
+	UndeletedObjects int `json:"undeleted_objects"`
 
 	WorkingSet
 	// The counters start with the daemon. The first three divide the writes to volumes
@@ -50,7 +52,7 @@ type WorkingSet struct {
 }
 
 // Traffic counts the requests to an object store.
-type Traffic = objectstore.Traffic
+type Traffic = meter.Traffic
 
 // Scrub is the result of reading a group back from its bucket.
 type Scrub struct {

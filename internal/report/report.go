@@ -125,6 +125,14 @@ func (m Mirror) Describe() string {
 	return string(m.State) + " (" + m.Reason + ")"
 }
 
+// DescribeFully adds the progress of a catch-up, and the kind of mirror.
+func (m Mirror) DescribeFully() string {
+	if m.MemoryOnly {
+		return m.Describe() + ", memory-only"
+	}
+	return m.Describe() + m.describeCatchUp()
+}
+
 func (m Mirror) ifAway() string {
 	if m.State != Disconnected {
 		return ""

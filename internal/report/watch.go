@@ -56,8 +56,8 @@ func (g Group) DiskMirrors() (count int) {
 	return count
 }
 
-// DescribeCatchUp returns what may follow Describe: the progress of a catch-up, or "".
-func (m Mirror) DescribeCatchUp() string {
+// describeCatchUp returns what may follow Describe: the progress of a catch-up, or "".
+func (m Mirror) describeCatchUp() string {
 	switch {
 	case m.CatchUp == nil:
 		return ""

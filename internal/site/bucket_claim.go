@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
-	"slices"
 
 	"rmirror/backupd"
 	"rmirror/internal/block"
@@ -69,7 +68,7 @@ func (s *Site) view(found bucket.Found, name string) (r reading, err error) {
 type claim struct {
 	// allows, unless nil, judges a group that exists, before it is taken from its owner.
 	// The group is a mirror, whatever its owner's configuration says.
-	allows func(g *group, owner store.Config) error
+	allows func(g *group) error
 	// create, unless nil, fills the folder of one that does not.
 	create func(dir string, limits store.Limits) error
 }
@@ -101,7 +100,7 @@ func (s *Site) tryClaim(ctx context.Context, name string, c claim) error {
 		if err != nil {
 			return err
 		}
-		err = c.allows(&group{Store: view.Store}, found.Config())
+		err = c.allows(&group{Store: view.Store})
 		if view.release(); err != nil {
 			return err
 		}
@@ -118,13 +117,15 @@ func (s *Site) tryClaim(ctx context.Context, name string, c claim) error {
 // claimFor puts the group of a primary that has connected into the bucket, or takes it
 // over there if this site would accept that primary.
 func (s *Site) claimFor(hello wire.Hello, config store.Config) error {
+	if _, absent := s.find(hello.Group.Name); absent != nil && s.bucket != nil {
+		if place, _ := s.bucket.Place(hello.Group.Name); place == hello.Stored {
+			return errSameStore
+		}
+	}
 	return s.claim(s.ctx, hello.Group.Name, claim{
-		allows: func(g *group, owner store.Config) error {
+		allows: func(g *group) error {
 			if g.Identity() != hello.Group {
 				return fmt.Errorf("its object store has an unrelated group named %s; use another name, or run vgremove --force there", hello.Group.Name)
-			}
-			if owner.Role == store.Primary && owner.Term == hello.Term() || owner.Relay != 0 && slices.Contains(hello.Path, owner.Relay) {
-				return errSameStore
 			}
 			return backupd.Judge(hello, g.Store)
 		},
@@ -134,11 +135,21 @@ func (s *Site) claimFor(hello wire.Hello, config store.Config) error {
 	})
 }
 
+// placeOf returns where the site keeps a group in an object store, or "".
+func (s *Site) placeOf(name string) string {
+	if s.bucket != nil {
+		if place, here := s.bucket.Place(name); here {
+			return place
+		}
+	}
+	return ""
+}
+
 var errSameStore = errors.New("it would take the group from the site that feeds it, as both have the same --store; give it another prefix")
 
 // takingCommand is command for one that takes a group over in the bucket, if allows agrees.
 func (s *Site) takingCommand(ctx context.Context, name string, allows func(*group) error, run func(*member, *group) error) error {
-	if err := s.claim(ctx, name, claim{allows: func(g *group, _ store.Config) error { return allows(g) }}); err != nil {
+	if err := s.claim(ctx, name, claim{allows: allows}); err != nil {
 		return err
 	}
 	return s.command(ctx, name, run)

@@ -79,7 +79,9 @@ func (s *Site) RemoveGroup(ctx context.Context, name string, force bool) error {
 	if err != nil {
 		return err
 	}
-	m.commands.Take()
+	if err := m.commands.Await(ctx); err != nil {
+		return err
+	}
 	defer m.commands.Done()
 	if err := m.releaseAdopted(ctx); err != nil && !force {
 		return err
@@ -135,13 +137,16 @@ func (m *member) releaseAdopted(ctx context.Context) error {
 	return nil
 }
 
-// command runs something that changes a group, while nothing else does.
+// command runs something that changes a group, while nothing else does. One that is
+// interrupted while it waits for its turn never runs.
 func (s *Site) command(ctx context.Context, name string, run func(*member, *group) error) error {
 	m, err := s.find(name)
 	if err != nil {
 		return err
 	}
-	m.commands.Take()
+	if err := m.commands.Await(ctx); err != nil {
+		return err
+	}
 	defer m.commands.Done()
 	g, err := m.get(ctx)
 	if err != nil {

@@ -87,7 +87,7 @@ func (r reading) marks(view *history.View) []report.Mark {
 	}
 	if kept := r.Diverged(); len(kept) > 0 {
 		last := kept[len(kept)-1]
-		marks = append(marks, report.Mark{Name: Diverged, Moment: report.MomentOf(last.Point, last.Stamp)})
+		marks = append(marks, report.Mark{Name: point.Diverged, Moment: report.MomentOf(last.Point, last.Stamp)})
 	}
 	slices.SortStableFunc(marks, func(a, b report.Mark) int { return a.Time.Compare(b.Time) })
 	return marks

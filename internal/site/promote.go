@@ -24,6 +24,9 @@ type Promotion struct {
 	AcceptLoss bool `json:"accept_loss,omitempty"`
 	// At, unless "", is the point to roll the group back to.
 	At string `json:"at,omitempty"`
+
+	// handedOver says that the primary has only just stepped down, for this site alone.
+	handedOver bool
 }
 
 // Promoted says where a new primary has begun.
@@ -41,6 +44,8 @@ type Promoted struct {
 type Rewound struct {
 	To   report.Moment `json:"rolled_back_to"`
 	From report.Moment `json:"previous"`
+	// Diverged says that From is kept as a diverged point, as the history may have no room for it.
+	Diverged bool `json:"previous_diverged,omitempty"`
 }
 
 // Promote makes this site the primary. The group's other mirrors become its own. If it
@@ -112,13 +117,17 @@ func (p *promotion) run(ctx context.Context) error {
 		return err
 	}
 	config := g.Config()
-	var mirrors []string
+	mirrors := config.Others()
 	if config.Vacancy != nil {
 		mirrors = slices.Clone(config.Vacancy.Mirrors)
-	} else if err := p.collect(ctx); err != nil {
-		return err
-	} else if !p.result.Removed {
-		mirrors = config.Others()
+	}
+	if !p.handedOver {
+		if err := p.collect(ctx, mirrors); err != nil {
+			return err
+		}
+	}
+	if p.result.Removed {
+		mirrors = nil
 	}
 	for _, mirror := range config.Mirrors {
 		if !slices.Contains(mirrors, mirror) {
@@ -143,14 +152,15 @@ func (p *promotion) rewind() error {
 	from := p.group.Head().Position
 	to, err := p.group.Rewind(p.spec)
 	p.result.Rewound = &Rewound{To: report.MomentOf(to.Point, to.Stamp), From: report.MomentOf(from.Point, from.Stamp)}
+	p.result.Rewound.Diverged = slices.ContainsFunc(p.group.Diverged(), from.SamePoint)
 	return err
 }
 
 // collect takes newer writes from the peers' memory.
-func (p *promotion) collect(ctx context.Context) error {
+func (p *promotion) collect(ctx context.Context, peers []string) error {
 	g := p.group
 	config, before := g.Config(), g.Head().Position
-	witnesses, err := p.site.links.Collect(ctx, g.Store, config.Others(), 0)
+	witnesses, err := p.site.links.Collect(ctx, g.Store, peers, 0)
 	if err != nil {
 		return err
 	}
@@ -159,6 +169,9 @@ func (p *promotion) collect(ctx context.Context) error {
 	for _, w := range witnesses {
 		if p.term = max(p.term, w.Term); w.Err != nil {
 			p.result.Unasked = append(p.result.Unasked, w.Address)
+		}
+		if w.Term > config.Term && !p.Force {
+			return fmt.Errorf("%s knows of a site that was promoted after the primary stepped down; use that one, or promote --force here if it is lost", w.Address)
 		}
 		// This site may have missed a change of --ack.
 		asynchronous := config.Settings.Ack == settings.AckLocal && cmp.Or(w.Ack, settings.AckLocal) == settings.AckLocal

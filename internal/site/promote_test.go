@@ -1,6 +1,7 @@
 package site
 
 import (
+	"context"
 	"testing"
 	"time"
 
@@ -135,6 +136,44 @@ func TestAPrimaryRestoredFromARunningCopyDoesNotRollItsMirrorBack(t *testing.T) 
 		time.Sleep(time.Minute)
 		if m := primary.mirror(); m.State != report.Diverged || near.group().Point != before {
 			c.t.Fatalf("the mirror is %s, and has gone from point %d to %d", m.Describe(), before, near.group().Point)
+		}
+	})
+}
+
+func TestAMirrorThatMissedAPromotionDoesNotFillTheVacancyAgain(t *testing.T) {
+	withTwoMirrors(t, settings.Changes{"ack": "disk", "quorum": "any"}, both, func(c *cluster, primary, near, far *machine) {
+		c.flush(5)
+		primary.must(primary.wait())
+		_, err := primary.Demote(c.t.Context(), "db", false)
+		primary.must(err)
+		address := far.address
+		far.address = "away:7799"
+		far.restart()
+		_, err = near.Promote(c.t.Context(), "db", Promotion{})
+		near.must(err)
+		time.Sleep(time.Minute)
+
+		_, err = far.Promote(c.t.Context(), "db", Promotion{})
+		requireError(c.t, err, "was promoted after", "--force")
+		far.address = address
+		far.restart()
+		near.must(near.wait())
+	})
+}
+
+func TestACommandThatIsInterruptedWhileItWaitsNeverRuns(t *testing.T) {
+	withTwoMirrors(t, settings.Changes{}, both, func(c *cluster, primary, _, _ *machine) {
+		m, err := primary.find("db")
+		primary.must(err)
+		m.commands.Take()
+		time.AfterFunc(time.Minute, m.commands.Done)
+		ctx, cancel := context.WithTimeout(c.t.Context(), time.Second)
+		defer cancel()
+		requireError(c.t, primary.RemoveGroup(ctx, "db", false), "deadline")
+		requireError(c.t, primary.ChangeGroup(ctx, "db", Change{RemoveMirrors: both}), "deadline")
+		time.Sleep(2 * time.Minute)
+		if mirrors := primary.group().Mirrors; len(mirrors) != 2 {
+			c.t.Errorf("the mirrors are %v", mirrors)
 		}
 	})
 }

@@ -43,7 +43,7 @@ func (s *Site) receive(link backupd.Link) error {
 		return fmt.Errorf("it has an unrelated group named %s; use another name, or run vgremove there", m.name)
 	}
 	switch {
-	case g.Config().Role != store.Mirror:
+	case g.primary != nil, g.Config().Role != store.Mirror:
 		return s.meetRival(m, hello)
 	case hello.Intent == wire.Feed:
 		return g.replica.Receive(link)
@@ -145,7 +145,7 @@ func (s *Site) succeed(m *member, link backupd.Link) error {
 
 // takeOver promotes this site, and gives the old primary a moment to stream from it.
 func (s *Site) takeOver(name string, mirrors []string) error {
-	if _, err := s.Promote(s.ctx, name, Promotion{}); err != nil {
+	if _, err := s.Promote(s.ctx, name, Promotion{handedOver: true}); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(s.ctx, 5*time.Second)

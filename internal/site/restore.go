@@ -12,9 +12,6 @@ import (
 	"rmirror/internal/store"
 )
 
-// Diverged is the name of the newest point that demote --force has kept.
-const Diverged = point.Diverged
-
 // Copy is one point of a group, held still for reading.
 type Copy struct {
 	*store.Snapshot

@@ -69,22 +69,34 @@ func (g *group) streamingMirrors() (addresses []string) {
 
 // Switchover swaps roles with a mirror, and loses nothing.
 func (s *Site) Switchover(ctx context.Context, name, to string) error {
+	g, err := s.primary(ctx, name)
+	if err == nil { // a catch-up may take long, and must not hold up other commands
+		_, err = s.awaitHeir(ctx, g, to)
+	}
+	if err != nil {
+		return err
+	}
 	return s.command(ctx, name, func(m *member, g *group) error {
 		if err := g.requirePrimary(); err != nil {
 			return err
 		}
-		heir, err := findMirror(g.Config().Mirrors, to)
+		heir, err := s.awaitHeir(ctx, g, to)
 		if err != nil {
-			return err
-		}
-		if s.links.Listen == "" {
-			return errors.New("this site could not be a mirror afterwards; restart its daemon with --listen")
-		}
-		if err := g.primary.Feeds().AwaitStreaming(ctx, heir); err != nil {
 			return err
 		}
 		return s.stepDown(ctx, m, g, wire.HandOver, []string{heir})
 	})
+}
+
+func (s *Site) awaitHeir(ctx context.Context, g *group, to string) (string, error) {
+	heir, err := findMirror(g.Config().Mirrors, to)
+	if err != nil {
+		return "", err
+	}
+	if s.links.Listen == "" {
+		return "", errors.New("this site could not be a mirror afterwards; restart its daemon with --listen")
+	}
+	return heir, g.primary.Feeds().AwaitStreaming(ctx, heir)
 }
 
 // stepDown gives up the primary's role once the heirs have every write, and only

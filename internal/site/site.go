@@ -103,6 +103,7 @@ func Open(o Options) (*Site, error) {
 		stages: backupd.NewStages(o.Limits.StageMemory, MaxGroups), memoryOnly: o.MemoryOnly,
 		changing: monitor.NewTurn(), members: map[string]*member{},
 	}
+	s.links.Stored = s.placeOf
 	names, err := s.folders.recover()
 	if err != nil {
 		return nil, err

@@ -20,6 +20,7 @@
 package wire
 
 import (
+	"bytes"
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
@@ -28,7 +29,6 @@ import (
 
 	"rmirror/internal/block"
 	"rmirror/internal/codec"
-	"rmirror/internal/report"
 	"rmirror/internal/settings"
 	"rmirror/internal/store"
 	"rmirror/internal/timeline"
@@ -88,6 +88,8 @@ type Hello struct {
 	// Listen is where the sender listens. Mirrors are the others of a primary that hands over.
 	Listen  string   `json:"listen,omitempty"`
 	Mirrors []string `json:"mirrors,omitempty"`
+	// Stored is the group's place in an object store, if the sender keeps it in one.
+	Stored string `json:"stored,omitempty"`
 }
 
 // Term returns the term of the primary that says hello.
@@ -179,11 +181,6 @@ type Stable struct {
 	Everywhere timeline.Point `json:"everywhere"`
 }
 
-// Tree describes the mirrors that a site relays to.
-type Tree struct {
-	Mirrors []report.Mirror `json:"mirrors,omitempty"`
-}
-
 // Control is a message in JSON.
 type Control interface {
 	Hello | Welcome | Refusal | Pin | Briefing | Stable | Tree
@@ -200,6 +197,10 @@ func Send[T Control](conn *transport.Conn, kind transport.Kind, message T) error
 
 // Parse reads a message in JSON.
 func Parse[T Control](body []byte) (message T, err error) {
+	const maxValues = 1 << 16 // a value takes far more memory than text
+	if bytes.Count(body, []byte(",")) >= maxValues {
+		return message, fmt.Errorf("%w: a message has over %d values", codec.ErrMalformed, maxValues)
+	}
 	if err := json.Unmarshal(body, &message); err != nil {
 		return message, fmt.Errorf("%w: %w", codec.ErrMalformed, err)
 	}
