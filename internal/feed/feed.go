@@ -231,7 +231,11 @@ func (f *Feed) Flow() Flow {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	flow.State, flow.Drain = f.state, f.drain.PerSecond()
+	drain := f.drain
+	if s := f.session; s != nil && len(s.flights) > 0 { // a link that has slowed shows before its next ack
+		drain.Add(0, time.Since(s.busySince))
+	}
+	flow.State, flow.Drain = f.state, drain.PerSecond()
 	return flow
 }
 

@@ -145,6 +145,7 @@ func (l *Link) carry(ctx context.Context, from, to net.Conn, toTarget bool) {
 			if err != nil {
 				return
 			}
+			l.mu.Update(func() { shape = l.shape }) // it may have changed during the read
 			if now := time.Now(); free.Before(now) {
 				free = now
 			}
