@@ -200,21 +200,38 @@ func (w *world) changeVolumes() {
 	if !w.settle(w.primary) {
 		return
 	}
-	ctx, names := context.Background(), w.primary.own.now.names()
+	names := w.primary.own.now.names()
 	if len(names) == 0 || len(names) < 3 && w.IntN(2) == 0 {
 		oneOf(w, w.createVolume, w.adoptVolume)()
 		return
 	}
 	name := site.Name{Group: group, Volume: oneOf(w, names...)}
 	if more := (1 + w.Int64N(16)) * block.Size; w.IntN(2) == 0 {
-		w.changeLayout(func(c content) { c[name.Volume] = append(c[name.Volume], make([]byte, more)...) },
-			func(s *site.Site) error {
-				_, err := s.GrowVolume(ctx, name, more, true)
-				return err
-			})
+		w.growVolume(name, more)
 		return
 	}
 	w.removeVolume()
+}
+
+// growVolume expects an adopted volume to take over what its file holds, as one does that
+// was larger on a branch that the site has given up.
+func (w *world) growVolume(name site.Name, more int64) {
+	added, status := make([]byte, more), w.primary.status()
+	if status.Problem != "" {
+		return
+	}
+	for _, v := range status.Volumes {
+		if v.Name == name.Volume && v.Adopted != "" {
+			file, err := w.primary.fs.Open(v.Adopted, disk.ReadOnly)
+			if err != nil || disk.ReadPadded(file, added, v.SizeBytes) != nil {
+				return
+			}
+		}
+	}
+	w.changeLayout(func(c content) { c[name.Volume] = append(c[name.Volume], added...) }, func(s *site.Site) error {
+		_, err := s.GrowVolume(context.Background(), name, more, true)
+		return err
+	})
 }
 
 func (w *world) removeVolume() {

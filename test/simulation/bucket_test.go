@@ -96,7 +96,7 @@ func (s *storedWorld) fallBehind() {
 	s.mirror.crash(false)
 	for range 20 {
 		s.write()
-		time.Sleep(20 * time.Millisecond)
+		time.Sleep(23 * time.Millisecond)
 	}
 	s.repair(s.mirror)
 }

@@ -81,7 +81,7 @@ func (w *world) doubleFaultOn(n *node, on sim.Operation, path string) {
 	for round := range 2 {
 		for i := 0; i < 15 && n.up(); i++ {
 			w.write()
-			time.Sleep(20 * time.Millisecond)
+			time.Sleep(23 * time.Millisecond) // not the interval, or the scheduler would choose between a write and a seal
 		}
 		if round == 0 && !n.up() {
 			cut := w.powerCut(n)
