@@ -76,6 +76,8 @@ func (g *group) openFolder(ctx context.Context, dir string, mode disk.Mode, m ma
 		Base: m.newest(), Through: m.Through, Pressed: pressed,
 		Explain: func(damage error) error { // an object may be missing because its new owner has no more use for it
 			switch found, _, err := g.readManifest(ctx); {
+			case ctx.Err() != nil: // as when the publisher has just found that out
+				return context.Cause(ctx)
 			case err != nil || found.Serial < m.Serial || found.Owner == m.Owner:
 				return damage
 			case mode == disk.ReadOnly:
