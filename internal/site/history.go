@@ -50,6 +50,14 @@ func StoppedHistory(ctx context.Context, fsys disk.FS, dir, name string, period 
 
 func (r reading) history(ctx context.Context, period Period) (report.History, error) {
 	defer r.release()
+	h, err := r.listHistory(ctx, period)
+	if err != nil {
+		err = cmp.Or(r.Err(), err) // a store that ends closes its files
+	}
+	return h, err
+}
+
+func (r reading) listHistory(ctx context.Context, period Period) (report.History, error) {
 	view, err := r.History()
 	if err != nil {
 		return report.History{}, err
