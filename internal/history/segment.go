@@ -62,6 +62,9 @@ func (s *segment) damagedAt(at position) *damage {
 func (s *segment) read(at position) (*entry, error) {
 	w := window{segment: s, ahead: 512}
 	e, _, err := w.entry(at, disk.NoData)
+	if disk.IsUnreadable(err) { // only a failure that lasts is damage
+		e, _, err = w.entry(at, disk.NoData)
+	}
 	if disk.IsUnreadable(err) || err == nil && (e == nil || !e.unpack()) {
 		return nil, s.damagedAt(at)
 	}

@@ -1,6 +1,7 @@
 package site
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -114,8 +115,8 @@ func (r reading) copy(at string) (*Copy, error) {
 		snapshot, err = r.OpenPoint(spec)
 	}
 	if err != nil {
-		r.release()
-		return nil, err
+		defer r.release()
+		return nil, cmp.Or(r.Err(), err) // a store that ends closes its files
 	}
 	return &Copy{snapshot, r.Identity().Name, r.release}, nil
 }

@@ -268,7 +268,7 @@ func (s *storedWorld) loseFolder() {
 	// Until then the primary still reports the point that the old folder acknowledged.
 	s.eventually("taking the group over", func() error {
 		s.healAll()
-		if g := n.status(); g.Primary == "" {
+		if g := n.status(); g.Primary == "" || s.newMark() == "" {
 			return fmt.Errorf("no primary is connected: %+v", g)
 		}
 		return nil

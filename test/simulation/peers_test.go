@@ -153,11 +153,22 @@ func (w *world) losePrimaryPower() {
 	w.primary.reap()
 	w.primary.start()
 	w.eventually("recovering the last stage", func() error {
-		if !w.settle(w.primary) {
-			return errors.New(w.primary.status().Problem)
+		if w.settle(w.primary) {
+			return nil
 		}
-		return nil
+		problem := w.primary.status().Problem
+		if w.shortOfMemory() && lacksOnlyTheLast(problem) { // a witness has journaled a batch, and found no room for it
+			w.answerStatus(w.primary)
+		}
+		return errors.New(problem)
 	})
+}
+
+func lacksOnlyTheLast(problem string) bool {
+	var point int
+	_, rest, _ := strings.Cut(problem, "after point ")
+	_, err := fmt.Sscan(rest, &point)
+	return err == nil && strings.Contains(problem, fmt.Sprintf("has point %d, but no longer in memory", point+1))
 }
 
 // loseWitnesses empties every peer's memory right after a flush, and cuts the primary's
@@ -212,6 +223,7 @@ func (w *world) losePrimarySite() {
 		w.network.Stall(laggard.address, true)
 	}
 	replicated := w.flushSome()
+	behind := slices.ContainsFunc(w.primary.status().Mirrors, func(m report.Mirror) bool { return m.Address == heir.address && !m.InStep })
 	w.primary.crash(true)
 	if laggard != nil {
 		w.network.Stall(laggard.address, false)
@@ -223,7 +235,7 @@ func (w *world) losePrimarySite() {
 	}
 	promoted, err := heir.site.Promote(context.Background(), group, site.Promotion{Force: true})
 	if w.logf("promoting %s, which must have state %d: %+v, %v", heir.address, replicated, promoted, err); err != nil {
-		if !strings.Contains(err.Error(), "--accept-loss") || laggard != heir && heir.limits.StageMemory > 1<<20 && !w.shortOfMemory() {
+		if !strings.Contains(err.Error(), "--accept-loss") || laggard != heir && !behind && !w.shortOfMemory() {
 			w.violated(2, "%s was in step, and cannot be promoted: %v", heir.address, err)
 		}
 		w.promote(heir)
