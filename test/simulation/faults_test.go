@@ -147,7 +147,8 @@ func (w *world) outage() {
 	for i := 0; i < 300 && w.primary.up() && n.up() && n.status().Primary == ""; i++ {
 		time.Sleep(10 * time.Millisecond)
 	}
-	oneOf(w, inBacklog, func() { w.doubleFaultOn(n, sim.SyncDir, "snapshots") }, func() { w.adoptDuringCatchUp(n) }, w.write, w.write)()
+	oneOf(w, inBacklog, func() { w.doubleFaultOn(n, sim.SyncDir, "snapshots") }, func() { w.adoptDuringCatchUp(n) },
+		func() { w.cutInFirstCopy(n) }, w.write, w.write)()
 	for range 4 {
 		oneOf(w, w.write, w.write, w.changeVolumes, w.checkMirror)()
 		time.Sleep(time.Duration(w.Int64N(int64(oneOf(w, 5*time.Millisecond, 100*time.Millisecond)))))
@@ -166,6 +167,18 @@ func (w *world) failDuringSave() {
 	for range 6 {
 		w.write()
 		time.Sleep(60 * time.Millisecond)
+	}
+}
+
+// cutInFirstCopy cuts a mirror's power as its held point first names a copied block.
+func (w *world) cutInFirstCopy(mirror *node) {
+	const syncsToCreate = 4
+	mirror.disk.SetTrap(&sim.Trap{On: sim.SyncDir, Path: "snapshots/", Skip: syncsToCreate + w.IntN(2), Spring: func() error {
+		mirror.crash(true)
+		return nil
+	}})
+	for i := 0; i < 100 && mirror.up(); i++ {
+		time.Sleep(7 * time.Millisecond)
 	}
 }
 
