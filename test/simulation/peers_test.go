@@ -109,7 +109,7 @@ func (w *world) inStep() (status report.Group) {
 
 // flushSome writes and flushes, and returns the last state that a quorum has answered for.
 func (w *world) flushSome() (replicated int) {
-	for range 1 + w.IntN(5) {
+	for range 1 + w.IntN(oneOf(w, 5, 5, 30)) {
 		w.write()
 		if _, v := w.pickVolume(w.primary); v != nil && w.flushAndNote(w.primary, v) {
 			replicated = w.primary.own.flushed

@@ -229,6 +229,14 @@ func (w *world) begin() {
 			w.setTrapOn(n)
 		}
 	}
+	victim := oneOf(w, w.mirrors()...)
+	killed := w.IntN(4) == 0
+	if killed { // about when it has given the group's folder its name
+		victim.disk.SetTrap(&sim.Trap{On: sim.SyncDir, Path: "groups", Skip: 1 + w.IntN(4), Spring: func() error {
+			victim.crash(false)
+			return nil
+		}})
+	}
 	for _, n := range w.caches {
 		n.start()
 		mirrors = append(mirrors, n.address)
@@ -236,7 +244,12 @@ func (w *world) begin() {
 	if err := w.primary.site.CreateGroup(context.Background(), group, "", mirrors, w.randomSettings()); err != nil {
 		w.violated(0, "creating the group: %v", err)
 	}
-	w.createVolume()
+	if w.createVolume(); killed {
+		time.Sleep(time.Second)
+		w.converge()
+		victim.crash(true)
+		w.checkMirror()
+	}
 }
 
 // end checks that all sites come to hold the same, and that it survives power loss everywhere.
