@@ -36,8 +36,10 @@ scripts:
 # Only attached volumes need these: modprobe, and udev's rules for device-mapper.
 overrides:
   deb:
-    recommends: [kmod, dmsetup]
+    depends: [dmsetup]
+    recommends: [kmod]
   rpm:
-    recommends: [kmod, device-mapper]
+    depends: [device-mapper]
+    recommends: [kmod]
 rpm:
   buildhost: localhost

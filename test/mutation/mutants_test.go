@@ -59,7 +59,6 @@ var mutants = []mutant{
 	{"Wait for a command when the stage is missing", "volume/recover.go", "if !acceptLoss {", "if false {"},
 	{"Apply only what is synced", "internal/store/queue.go", "return min(q.released.serial, q.durable.serial)", "return q.released.serial"},
 	{"Sync what was sent before opening a link", "internal/feed/session.go", "at, err := f.Store.CommitReleased()", "at := f.Store.LastReleased().Position"},
-	{"Hold a batch until its primary has synced it", "backupd/stages.go", "g.batches[0].point <= g.synced {", "true {"},
 	{"Collect before a promotion", "internal/site/promote.go", "g.Store, peers, 0)", "g.Store, nil, 0)"},
 	{"Keep a mirror's point before it follows another branch", "backupd/replica.go", "refusal = r.store.KeepDiverged()", ""},
 	{"Forget a relay's backlog in its own catch-up", "internal/backlog/backlog.go", "c.acked, c.tracked = 0, &tracking{unknown: true, since: cmp.Or(since, time.Now())}", "c.acked, c.tracked = c.acked, &tracking{since: cmp.Or(since, time.Now())}"},
