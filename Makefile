@@ -14,7 +14,7 @@ BENCH_OUT := bin/bench
 # With this, a test whose tool is missing fails instead of being skipped.
 export RMIRROR_TEST_TOOLS := required
 
-.PHONY: build package reference recording test-tools test test-long fuzz lint bench figures
+.PHONY: build package reference recording test-tools test test-seeds test-ceph test-long fuzz lint bench figures
 
 build:
 	go build -o bin/rmirror ./cmd/rmirror
@@ -37,7 +37,12 @@ test-tools:
 
 test: test-tools
 	go test -race -timeout 18m ./...
+	$(MAKE) --jobs 2 --output-sync test-seeds test-ceph
+
+test-seeds:
 	go test -timeout 18m ./test/simulation -seed 13 -seeds 240
+
+test-ceph:
 	go test -timeout 18m ./test/ceph
 
 test-long:

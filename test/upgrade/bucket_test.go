@@ -2,6 +2,7 @@ package upgrade
 
 import (
 	"encoding/json"
+	"errors"
 	"maps"
 	"os"
 	"path/filepath"
@@ -48,6 +49,12 @@ func (w *writer) store() {
 	w.Bucket.Published = []content{early, w.content("b", "stored/data", "")}
 	w.change("a", "stored/data")
 	a.Wait("stored")
+	rig.Eventually(w.t, func() error { // so that the recording has a log
+		if b.Group("stored").Store.PendingBytes == 0 {
+			return errors.New("the change is only in the journal")
+		}
+		return nil
+	})
 	b.Kill()
 	w.Bucket.Pending = []content{early, w.content("b", "stored/data", "")}
 
