@@ -19,7 +19,6 @@ var disks = []guest.Disk{
 }
 
 func TestDevicesFromAttachToPowerCut(t *testing.T) {
-	t.Parallel()
 	testtool.Need(t, "fstrim", "blkdiscard", "nbdinfo", "setpriv")
 	m := newMachine(t, guest.Config{Disks: disks})
 	// The first needs the modules unloaded.

@@ -8,7 +8,6 @@ import (
 )
 
 func TestADroppedPostgreSQLTableIsReadFromASnapshot(t *testing.T) {
-	t.Parallel()
 	testtool.Need(t, "pg_config", "setpriv")
 	newMachine(t, guest.Config{Disks: disks}).run("rewind")
 }
