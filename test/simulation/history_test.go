@@ -100,7 +100,8 @@ func (w *world) listHistory(n *node) (h report.History, ok bool) {
 		w.violated(pastPromise, "%s cannot list its history: %v%s", n.address, err, h.Damage)
 	case n.window.oldest != 0 && h.Oldest.Point > n.window.oldest:
 		w.violated(pastPromise, "the history of %s begins at point %d, and had %d", n.address, h.Oldest.Point, n.window.oldest)
-	case n.limits.Store.History == endless && h.Bytes > 0 && n.up() && n.status().Problem == "":
+	case n.limits.Store.History == endless && h.Bytes > 0 && n.up() && n.status().Problem == "" && !n.status().CatchingUp:
+		// In a catch-up the oldest may be the held point, which a history that a crash kept from beginning lacks.
 		n.window.oldest = h.Oldest.Point
 	}
 	return h, true
