@@ -9,9 +9,9 @@ import (
 	"rmirror/internal/nbd"
 )
 
-// FencedError is a catalog's error for a volume that another site has taken over.
-// Waiting will not bring it back, so its device fails all I/O, and the filesystem
-// above can be unmounted. After any other error the I/O waits.
+// FencedError is a catalog's error for a volume that another site has taken over, or a
+// snapshot that has ended. Waiting will not bring it back, so its device fails all I/O, and
+// the filesystem above can be unmounted. After any other error the I/O waits.
 type FencedError struct{ Cause error }
 
 func (e FencedError) Error() string { return e.Cause.Error() }

@@ -28,7 +28,7 @@ type series struct {
 
 func (c chart) drawBars(t testing.TB, all ...series) {
 	t.Helper()
-	c.draw(t, "set style histogram errorbars gap 1; set style fill solid 0.6", "using 2:3:4:xtic(1) with histograms", all)
+	c.draw(t, "set style histogram errorbars gap 1 linewidth 1; set style fill solid 0.6", "using 2:3:4:xtic(1) with histograms", all)
 }
 
 func (c chart) drawLines(t testing.TB, all ...series) {
