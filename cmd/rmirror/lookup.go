@@ -47,8 +47,7 @@ func findGroup(c *cli.Context, name string) (report.Group, error) {
 
 // knownAs returns the address under which a group has a mirror. After a switchover that
 // is the old primary's IP address, where people type its name.
-func knownAs(c *cli.Context, name, peer string) string {
-	group, _ := findGroup(c, name) // the daemon says what is wrong
+func knownAs(ctx context.Context, group report.Group, peer string) string {
 	isMirror := func(address string) bool {
 		return slices.ContainsFunc(group.Mirrors, func(m report.Mirror) bool { return m.Address == address })
 	}
@@ -56,7 +55,7 @@ func knownAs(c *cli.Context, name, peer string) string {
 		return peer
 	}
 	host, port, _ := net.SplitHostPort(peer)
-	ips, _ := net.DefaultResolver.LookupHost(c.Context, host)
+	ips, _ := net.DefaultResolver.LookupHost(ctx, host)
 	for _, ip := range ips {
 		if isMirror(net.JoinHostPort(ip, port)) {
 			return net.JoinHostPort(ip, port)

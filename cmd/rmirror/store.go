@@ -39,7 +39,8 @@ func storeFlags() []cli.Flag {
 func readStoreFlags(c *cli.Context, o *daemon.Options) error {
 	if !c.IsSet("store") {
 		for _, flag := range storeFlags() {
-			if name := flag.Names()[0]; c.IsSet(name) && c.String(name) != "false" {
+			_, isSwitch := flag.(*cli.BoolFlag)
+			if name := flag.Names()[0]; c.IsSet(name) && (!isSwitch || c.Bool(name)) {
 				return usageError(fmt.Errorf("--%s needs --store", name))
 			}
 		}

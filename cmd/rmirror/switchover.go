@@ -27,7 +27,8 @@ Example:
 		to, toErr := parsed(c, "to", address.Peer)
 		err := cmp.Or(nameErr, toErr)
 		if err == nil {
-			_, err = call(c, control.Switchover, control.Group{Name: name, To: knownAs(c, name, to)})
+			group, _ := findGroup(c, name) // the daemon says what is wrong
+			_, err = call(c, control.Switchover, control.Group{Name: name, To: knownAs(c.Context, group, to)})
 		}
 		if err == nil {
 			say(c, "%s is now the primary of %s, and this site is its mirror.", to, name)

@@ -6,6 +6,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"rmirror/internal/control"
+	"rmirror/internal/report"
 	"rmirror/internal/settings"
 )
 
@@ -36,12 +37,16 @@ Examples:
 		if c.NumFlags() == 0 {
 			return misuse(c, "needs something to change")
 		}
-		if err := checkChanges(c, name, changes); err != nil {
+		group, err := findGroup(c, name)
+		if err != nil {
+			return err
+		}
+		if err := checkChanges(group, changes); err != nil {
 			return err
 		}
 		for _, mirrors := range [][]string{add, remove} {
 			for i, mirror := range mirrors {
-				mirrors[i] = knownAs(c, name, mirror)
+				mirrors[i] = knownAs(c.Context, group, mirror)
 			}
 		}
 		change := control.GroupChange{
@@ -58,10 +63,9 @@ Examples:
 
 // checkChanges makes settings that do not fit the group's others a usage error, as they
 // are in vgcreate. The daemon checks them again.
-func checkChanges(c *cli.Context, name string, changes settings.Changes) error {
-	group, err := findGroup(c, name)
-	if err != nil || group.Problem != "" {
-		return err
+func checkChanges(group report.Group, changes settings.Changes) error {
+	if group.Problem != "" {
+		return nil
 	}
 	return usageError(cmp.Or(changes.Apply(&group.Settings), group.Settings.Check()))
 }
