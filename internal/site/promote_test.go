@@ -22,7 +22,7 @@ func withTwoMirrors(t *testing.T, changes settings.Changes, mirrors []string, te
 func (m *machine) change(change Change) {
 	m.t.Helper()
 	m.must(m.ChangeGroup(m.t.Context(), "db", change))
-	time.Sleep(2 * lanDelay) // for what it has sent to arrive
+	time.Sleep(40 * lanDelay) // for what it has sent to arrive, on the slowest link that the network draws
 }
 
 func (m *machine) promote() (Promoted, error) {

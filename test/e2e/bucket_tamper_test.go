@@ -35,6 +35,7 @@ func TestAStoreThatGoesBackIsNamedAndTheGroupCanBeCopiedAfresh(t *testing.T) {
 
 	check(t, p.s3.Delete(t.Context(), manifest))
 	p.b.Run("vgremove", "-y", "db")
+	p.patch(0, noise(3, 4*kib)) // or wait could go by what the removed copy acknowledged
 	p.store()
 	requireRestores(t, p.another(), "db/data", p.image)
 }
