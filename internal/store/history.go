@@ -120,7 +120,7 @@ func (s *Store) sweepPast() error {
 // gatherForHistory lets small batches add up, so that one sync of the log serves many.
 // Nobody waits for the applier until memory is short. The caller holds s.mu.
 func (s *Store) gatherForHistory() error {
-	const longest = 25 * time.Millisecond
+	const longest = 100 * time.Millisecond
 	q := &s.queue
 	if !s.past.recording {
 		return nil

@@ -15,7 +15,7 @@ type trickle struct {
 // due counts a batch that has been applied, and reports whether to write out.
 func (t *trickle) due(applied, pending int64, limits Limits) bool {
 	now := time.Now()
-	if pending > limits.GroupMemory/4 {
+	if pending > limits.GroupMemory/2 {
 		t.resume = now.Add(limits.CheckpointEvery)
 	}
 	if t.bytes += applied; t.bytes < limits.BatchBytes/4 || now.Before(t.resume) {
