@@ -38,16 +38,17 @@ Examples:
 		if err != nil {
 			return err
 		}
-		result := promoteResult{pointResult{promoted.Point}, promoted.Collected, promoted.Unasked, promoted.Removed, promoted.Rewound}
+		result := promoteResult{pointResult{promoted.Point}, promoted.Collected, promoted.Unasked, promoted.Ahead, promoted.Removed, promoted.Rewound}
 		return show(c, result, func() { printPromoted(c, name, promoted) })
 	},
 }
 
 type promoteResult struct {
 	pointResult
-	Collected int      `json:"collected_points,omitempty"`
-	Unasked   []string `json:"unasked_peers,omitempty"`
-	Removed   bool     `json:"was_removed,omitempty"`
+	Collected int          `json:"collected_points,omitempty"`
+	Unasked   []string     `json:"unasked_peers,omitempty"`
+	Ahead     []site.Ahead `json:"peers_ahead,omitempty"`
+	Removed   bool         `json:"was_removed,omitempty"`
 	*site.Rewound
 }
 
@@ -67,6 +68,9 @@ func printPromoted(c *cli.Context, name string, promoted site.Promoted) {
 	}
 	for _, peer := range promoted.Unasked {
 		say(c, "The peer at %s could not be asked for newer writes.", peer)
+	}
+	for _, peer := range promoted.Ahead {
+		say(c, "The peer at %s has newer writes, up to point %d, and the group goes on without them. If it has a disk, restore there can still save them.", peer.Address, peer.Point)
 	}
 	if promoted.Removed {
 		say(c, "It had been removed from the group, so the other mirrors stay with their primary.")

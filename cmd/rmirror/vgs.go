@@ -7,7 +7,6 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"rmirror/internal/report"
-	"rmirror/internal/store"
 	"rmirror/internal/units"
 )
 
@@ -45,7 +44,7 @@ func health(g report.Group) string {
 	switch {
 	case len(g.Alarms()) > 0:
 		return "see status"
-	case g.Role == store.Primary && g.DiskMirrors() == 0:
+	case g.OnlyCopy():
 		return "no mirror"
 	}
 	return "ok"

@@ -1,12 +1,14 @@
 package backlog
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"time"
 
 	"rmirror/internal/block"
+	"rmirror/internal/report"
 	"rmirror/internal/settings"
 	"rmirror/internal/store"
 	"rmirror/internal/timeline"
@@ -22,6 +24,7 @@ type Cursor struct {
 	acked     timeline.Point
 	tracked   *tracking // nil while it streams
 	damage    string
+	refusal   Refusal
 	forgotten bool
 	// memoryOnly says that the peer has no volumes to keep up to date.
 	memoryOnly bool
@@ -108,16 +111,26 @@ func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeli
 		}
 		c.stopKeeping()
 	default:
+		since := c.lackingSince(mirror, head)
 		if c.acked = 0; !forked {
 			c.acked = mirror.Point
 		}
-		c.tracked = &tracking{unknown: true, since: time.Now()}
-		if t != nil && !t.since.IsZero() {
-			c.tracked.since = t.since
-		}
+		c.tracked = &tracking{unknown: true, since: since}
 	}
 	c.tracked.begin()
 	return c.tracked.step, true
+}
+
+// lackingSince returns when the oldest write arrived that a mirror lacks. Where the
+// cursor cannot know, that may be as early as the mirror's own point. The caller holds mu.
+func (c *Cursor) lackingSince(mirror, head timeline.Position) time.Time {
+	since, _ := c.lacks()
+	since = cmp.Or(since, time.Now())
+	followed := mirror.Point == c.acked && head.Includes(mirror) && (c.tracked == nil || !c.tracked.unknown)
+	if made := timeline.Past(mirror.Stamp.Time()); !followed && mirror.Point > 0 && !head.SamePoint(mirror) && made.Before(since) {
+		return made
+	}
+	return since
 }
 
 // betterMerged reports whether a mirror has missed stages that rewrite the same blocks.
@@ -200,6 +213,18 @@ func (c *Cursor) NoteDamage(damage string) {
 	b.mu.Update(func() { c.damage, b.unsaved = damage, b.unsaved || damage != c.damage })
 }
 
+// Refusal is why a mirror would not be fed. Going away does not mend it.
+type Refusal struct {
+	State  report.State `json:"state"`
+	Reason string       `json:"reason"`
+}
+
+// NoteRefusal records why the mirror has refused. The zero value, after a welcome, takes that back.
+func (c *Cursor) NoteRefusal(refusal Refusal) {
+	b := c.backlog
+	b.mu.Update(func() { c.refusal, b.unsaved = refusal, b.unsaved || refusal != c.refusal })
+}
+
 // NoteRelays records whether the mirror has mirrors of its own.
 func (c *Cursor) NoteRelays(relays bool) {
 	b := c.backlog
@@ -216,13 +241,14 @@ type Progress struct {
 	Tracked, Comparing bool
 	MemoryOnly, Relays bool
 	Damage             string
+	Refusal            Refusal
 }
 
 // Progress returns how far behind the mirror is.
 func (c *Cursor) Progress() Progress {
 	c.backlog.mu.Lock()
 	defer c.backlog.mu.Unlock()
-	p := Progress{Point: c.acked, Damage: c.damage, MemoryOnly: c.memoryOnly, Relays: c.relays}
+	p := Progress{Point: c.acked, Damage: c.damage, Refusal: c.refusal, MemoryOnly: c.memoryOnly, Relays: c.relays}
 	p.Since, p.Bytes = c.lacks()
 	if t := c.tracked; t != nil {
 		p.Tracked, p.Comparing = true, t.unknown || len(t.unsurveyed) > 0

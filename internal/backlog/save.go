@@ -44,6 +44,7 @@ type savedSegment struct {
 type savedCursor struct {
 	Acked      timeline.Point `json:"acked"`
 	Damage     string         `json:"damage,omitempty"`
+	Refusal    Refusal        `json:"refusal,omitzero"`
 	Tracked    *savedTracking `json:"tracked,omitempty"`
 	MemoryOnly bool           `json:"memory_only,omitempty"`
 	Relays     bool           `json:"relays,omitempty"`
@@ -125,7 +126,7 @@ func (b *Backlog) restore(content saved, mirrors []string) {
 		if !found {
 			continue
 		}
-		c := &Cursor{backlog: b, acked: cursor.Acked, damage: cursor.Damage, memoryOnly: cursor.MemoryOnly, relays: cursor.Relays}
+		c := &Cursor{backlog: b, acked: cursor.Acked, damage: cursor.Damage, refusal: cursor.Refusal, memoryOnly: cursor.MemoryOnly, relays: cursor.Relays}
 		if c.memoryOnly {
 			c.leave()
 		} else if t := cursor.Tracked; t != nil {
@@ -273,7 +274,7 @@ func (b *Backlog) content() (saved, error) {
 		content.Segments[len(content.Segments)-1].Length = e.end
 	}
 	for address, c := range b.cursors {
-		cursor := savedCursor{Acked: c.acked, Damage: c.damage, MemoryOnly: c.memoryOnly, Relays: c.relays}
+		cursor := savedCursor{Acked: c.acked, Damage: c.damage, Refusal: c.refusal, MemoryOnly: c.memoryOnly, Relays: c.relays}
 		if t := c.tracked; t != nil {
 			lacking := t.changed.Clone()
 			lacking.Merge(&t.round)

@@ -92,7 +92,10 @@ func start(source Source, address string) *Feed {
 		drain: meter.Rate{HalfLife: time.Second / 2}, link: meter.Rate{HalfLife: time.Second},
 	}
 	f.ctx, f.stop = context.WithCancelCause(source.Store.Context())
-	f.treeKnown = !f.cursor.Progress().Relays
+	known := f.cursor.Progress()
+	if f.treeKnown = !known.Relays; known.Refusal.State != "" {
+		f.state, f.reason = known.Refusal.State, known.Refusal.Reason
+	}
 	f.mayLead = slices.Contains(source.Store.Config().Cuts, source.Store.Head().Position.Point)
 	f.mu.Update(f.expect)
 	f.running.Go(f.run)
@@ -130,13 +133,15 @@ func (f *Feed) run() {
 func (f *Feed) ended(err error) {
 	state, reason := report.Disconnected, err.Error()
 	refusal, refused := errors.AsType[*wire.Refusal](err)
-	memoryOnly := f.cursor.Progress().MemoryOnly
+	known := f.cursor.Progress()
 	switch {
-	case errors.Is(err, backlog.ErrTracked) && memoryOnly:
+	case errors.Is(err, backlog.ErrTracked) && known.MemoryOnly:
 	case errors.Is(err, backlog.ErrTracked):
 		state, reason = report.CatchingUp, ""
 	case errors.Is(err, transport.ErrWrongKey), errors.Is(err, transport.ErrVersion), errors.Is(err, keyring.ErrOutOfReach):
 		state = report.Failed
+	case !refused && known.Refusal.State != "":
+		state, reason = known.Refusal.State, known.Refusal.Reason+"; it has since gone away: "+reason
 	case !refused:
 	case refusal.Cause == wire.Superseded:
 		state = report.Diverged
@@ -153,8 +158,11 @@ func (f *Feed) ended(err error) {
 	default:
 		state = report.Failed
 	}
+	if refused && state != report.CatchingUp {
+		f.cursor.NoteRefusal(backlog.Refusal{State: state, Reason: reason})
+	}
 	f.mu.Update(func() {
-		f.stand(Standing{MemoryOnly: memoryOnly})
+		f.stand(Standing{MemoryOnly: known.MemoryOnly})
 		if f.failure = ""; state == report.Failed && refused {
 			f.failure = reason
 		}

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"rmirror/internal/backlog"
 	"rmirror/internal/block"
 	"rmirror/internal/codec"
 	"rmirror/internal/digest"
@@ -92,6 +93,7 @@ func (f *Feed) connectAndFeed() error {
 	if err != nil {
 		return err
 	}
+	f.cursor.NoteRefusal(backlog.Refusal{})
 	f.noteTree(conn.welcome.Tree)
 	s := &session{Feed: f, conn: conn, ack: hello.Ack(), ordering: monitor.NewTurn(), asking: monitor.NewTurn()}
 	s.ctx, s.end = context.WithCancelCause(f.ctx)

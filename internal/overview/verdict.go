@@ -52,7 +52,7 @@ func cautions(g report.Group) (reasons []string) {
 	switch {
 	case g.Store != nil && g.Store.Owner != "":
 		return []string{fmt.Sprintf("another daemon, %s, keeps it in the object store; ask that one", g.Store.Owner)}
-	case g.Role == store.Primary && g.DiskMirrors() == 0:
+	case g.OnlyCopy():
 		return []string{"it has no mirror with a disk, so this is the only copy; add one with vgchange --add-mirror"}
 	case g.Role == store.Primary:
 	case g.MemoryOnly && g.Primary == "":

@@ -157,6 +157,9 @@ func (g Group) SizeBytes() (total int64) {
 	return total
 }
 
+// OnlyCopy reports whether the site is a primary with no mirror that has a disk.
+func (g Group) OnlyCopy() bool { return g.Role == store.Primary && g.DiskMirrors() == 0 }
+
 // Alarms lists what an administrator must look at. A mirror that is merely away is
 // not among them until it lacks a write that is older than the RPO.
 func (g Group) Alarms() (alarms []string) {
@@ -179,9 +182,13 @@ func (g Group) Alarms() (alarms []string) {
 		if m.State == Diverged || m.State == Failed {
 			alarms = append(alarms, fmt.Sprintf("the mirror at %s has %s: %s", m.Address, m.State, m.Reason))
 		}
-		if m.LagSeconds > g.Settings.RPO.Seconds() && !m.MemoryOnly {
+		switch {
+		case m.MemoryOnly:
+		case m.LagSeconds > g.Settings.RPO.Seconds():
 			alarms = append(alarms, fmt.Sprintf("the mirror at %s is %s behind, past the RPO of %v",
 				m.Address, units.Seconds(m.LagSeconds), g.Settings.RPO)+m.ifAway())
+		case m.State == CatchingUp && m.Point == 0:
+			alarms = append(alarms, fmt.Sprintf("the mirror at %s has none of this site's points until its catch-up ends", m.Address))
 		}
 		if m.Damage != "" {
 			alarms = append(alarms, fmt.Sprintf("the mirror at %s is damaged: %s", m.Address, m.Damage))

@@ -20,6 +20,8 @@ func TestAlarmsAreRaisedOnlyForWhatNeedsAnAdministrator(t *testing.T) {
 		"away, past the RPO":     {with(Mirror{State: Disconnected, Reason: "refused", LagSeconds: 2}), []string{"of 1s, and disconnected (refused)"}},
 		"failed, lacking little": {with(Mirror{State: Failed, Reason: "disk full"}), []string{"failed: disk full"}},
 		"diverged and behind":    {with(Mirror{State: Diverged, Reason: "demote", LagSeconds: 9}), []string{"diverged: demote", "past the RPO"}},
+		"in its first copy":      {with(Mirror{State: CatchingUp}), []string{"none of this site's points"}},
+		"catching up in time":    {with(Mirror{State: CatchingUp, Point: 7}), nil},
 		"damaged":                {with(Mirror{State: Streaming, Damage: "4096 bytes"}), []string{"damaged: 4096 bytes"}},
 		"fenced":                 {Group{Role: store.Fenced}, []string{"run demote"}},
 		"not working":            {Group{Role: store.Mirror, Problem: "no journal"}, []string{"no journal"}},

@@ -205,8 +205,24 @@ func TestWaitDoesNotVouchForAMirrorThatIsBroken(t *testing.T) {
 		b.disk.Rot("/site/groups/db/state", 30)
 		b.start()
 		time.Sleep(time.Minute)
-		if err := a.wait(); err == nil || !strings.Contains(err.Error(), "damaged") {
-			t.Error(err)
+		requireError(a.t, a.wait(), "damaged")
+
+		b.Close()
+		time.Sleep(time.Minute)
+		requireError(a.t, a.wait(), "damaged", "gone away")
+		a.restart()
+		requireError(a.t, a.wait(), "damaged", "gone away")
+		if alarms := a.group().Alarms(); len(alarms) != 1 {
+			t.Errorf("the alarms are %q", alarms)
+		}
+
+		b.start()
+		b.must(b.RemoveGroup(b.t.Context(), "db", true))
+		a.must(a.wait())
+		b.Close()
+		time.Sleep(time.Minute)
+		if alarms := a.group().Alarms(); len(alarms) > 0 {
+			t.Errorf("once it is mended, the alarms are %q", alarms)
 		}
 	})
 }

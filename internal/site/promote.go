@@ -35,9 +35,17 @@ type Promoted struct {
 	// Collected is how many batches came from peers, and Unasked lists the peers that did not answer.
 	Collected int      `json:"collected,omitempty"`
 	Unasked   []string `json:"unasked,omitempty"`
+	// Ahead lists the peers that have newer writes, which the group goes on without.
+	Ahead []Ahead `json:"ahead,omitempty"`
 	// Removed says that the site was no longer a mirror of the group, whose others it leaves alone.
 	Removed bool     `json:"removed,omitempty"`
 	Rewound *Rewound `json:"rewound,omitempty"`
+}
+
+// Ahead is a peer that knows of a newer point than the promoted site.
+type Ahead struct {
+	Address string         `json:"address"`
+	Point   timeline.Point `json:"point"`
 }
 
 // Rewound has the point that a promotion has gone back to, and the newest before that.
@@ -175,7 +183,11 @@ func (p *promotion) collect(ctx context.Context, peers []string) error {
 		}
 		// This site may have missed a change of --ack.
 		asynchronous := config.Settings.Ack == settings.AckLocal && cmp.Or(w.Ack, settings.AckLocal) == settings.AckLocal
-		if !w.Position.Newer(at) || asynchronous || p.AcceptLoss || p.At != "" {
+		if !w.Position.Newer(at) {
+			continue
+		}
+		if asynchronous || p.AcceptLoss || p.At != "" {
+			p.result.Ahead = append(p.result.Ahead, Ahead{w.Address, w.Position.Point})
 			continue
 		}
 		instead := "promote that site instead"

@@ -102,8 +102,8 @@ func (s *Site) awaitHeir(ctx context.Context, g *group, to string) (string, erro
 // stepDown gives up the primary's role once the heirs have every write, and only
 // then tells them. A crash in between leaves two mirrors, never two primaries.
 func (s *Site) stepDown(ctx context.Context, m *member, g *group, intent wire.Intent, heirs []string) error {
-	if len(heirs) == 0 {
-		return errors.New("no mirror is streaming, so the newest writes may exist only here; demote --force keeps them for restore --at diverged")
+	if err := g.checkHeirs(heirs); err != nil {
+		return err
 	}
 	drain := func() error {
 		ctx, cancel := context.WithTimeoutCause(ctx, drainLimit, fmt.Errorf("nothing has changed, as the last writes took over %v", drainLimit))
@@ -112,6 +112,9 @@ func (s *Site) stepDown(ctx context.Context, m *member, g *group, intent wire.In
 		return err
 	}
 	if err := drain(); err != nil { // most of the backlog goes while writers carry on
+		return err
+	}
+	if err := s.requireAlive(ctx, g, heirs); err != nil {
 		return err
 	}
 	defer g.Freeze()()
@@ -134,8 +137,33 @@ func (s *Site) stepDown(ctx context.Context, m *member, g *group, intent wire.In
 		hello.Address, hello.Mirrors = heir, slices.DeleteFunc(slices.Clone(config.Mirrors), func(other string) bool { return other == heir })
 		if err := s.links.Tell(s.ctx, hello); err != nil {
 			failures = errors.Join(failures, fmt.Errorf(
-				"this site is a mirror now, and %s has every write, but did not answer: %w; unless status there says primary, run promote --force there", heir, err))
+				"this site is a mirror now, and %s has every write, but did not answer: %w; unless status there says primary, run promote --force there, or here if that site is lost", heir, err))
 		}
 	}
 	return failures
+}
+
+func (g *group) checkHeirs(heirs []string) error {
+	if len(heirs) == 0 {
+		return errors.New("no mirror is streaming, so the newest writes may exist only here; demote --force keeps them for restore --at diverged")
+	}
+	for _, mirror := range g.primary.Feeds().Report() {
+		if mirror.Damage != "" && slices.Contains(heirs, mirror.Address) {
+			return fmt.Errorf("nothing has changed, as the mirror at %s is known to differ; run verify --repair first", mirror.Address)
+		}
+	}
+	return nil
+}
+
+// requireAlive asks each heir, as one that lacks nothing may have died unnoticed.
+func (s *Site) requireAlive(ctx context.Context, g *group, heirs []string) error {
+	ctx, cancel := context.WithTimeout(ctx, drainLimit)
+	defer cancel()
+	for _, heir := range heirs {
+		hello := wire.Hello{Intent: wire.Probe, Group: g.Identity(), Address: heir, Briefing: wire.BriefingFor(heir, g.Config())}
+		if err := s.links.Tell(ctx, hello); err != nil {
+			return fmt.Errorf("nothing has changed, as the mirror at %s does not answer: %w", heir, err)
+		}
+	}
+	return nil
 }

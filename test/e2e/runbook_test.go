@@ -12,6 +12,7 @@ import (
 	"rmirror/internal/disk"
 	"rmirror/internal/report"
 	"rmirror/internal/store"
+	"rmirror/internal/testtool"
 	"rmirror/test/rig"
 )
 
@@ -40,7 +41,7 @@ func (p *procedure) step() (output string) {
 			p.t.Fatalf("%q is no command on a or b", line)
 		}
 		site := map[string]*rig.Site{"a": p.a, "b": p.b}[parts[1]]
-		names := strings.NewReplacer("a.example", p.a.Listen, "b.example", p.link.Address, "/var/lib/rmirror", site.Dir)
+		names := strings.NewReplacer("a.example", p.a.Listen, "b.example", p.link.Address)
 		shell := exec.Command("sh", "-c", names.Replace(parts[2]))
 		shell.Dir = p.folder
 		shell.Env = append(os.Environ(), "GORACE=atexit_sleep_ms=0", "RMIRROR_DIR="+site.Dir, "PATH="+filepath.Dir(rig.Binary())+":"+os.Getenv("PATH"))
@@ -146,10 +147,15 @@ var scenarios = map[string]func(*procedure){
 		p.requireHealthy(p.a, p.b, image)
 	},
 	"A damaged journal on the primary": func(p *procedure) {
-		image := p.filled()
+		testtool.Need(p.t, "jq")
+		var image []byte
+		p.pair, image = newFilledPair(p.t, mib, "--path", p.t.TempDir())
+		folder := p.a.Group("db").Path
 		p.damageJournal(p.a, image)
+		journal := must(os.ReadFile(filepath.Join(folder, "journal")))
 		p.a.Start()
 		requireContains(p.t, p.step(), "damaged")
+		p.requireFile("db.damaged/journal", journal)
 		p.requireHealthy(p.b, p.a, image)
 	},
 	"A full disk on the primary": func(p *procedure) {
