@@ -56,7 +56,8 @@ const (
 
 	// start begins a run of the daemon. The argument is the salt from here on.
 	start
-	// wrap says that the next record is at the start of the ring.
+	// wrap says that the next record is at the start of the ring. The argument is XORed
+	// into the salt, so that it never leads to what followed an earlier wrap that was lost.
 	wrap
 )
 
@@ -68,7 +69,7 @@ type Record struct {
 	// Last ends a transaction. Replay yields all of a transaction or none of it.
 	Last bool
 
-	salt uint64 // of start
+	salt uint64 // of start and wrap
 }
 
 // Position is a place between two transactions, from which replay can start.
@@ -92,7 +93,7 @@ func (r *Record) appendHeader(out []byte, at Position) []byte {
 	out = binary.LittleEndian.AppendUint32(out, uint32(r.size()-recordSize))
 	out = binary.LittleEndian.AppendUint64(out, uint64(at.Offset)^at.Salt)
 	argument, last := uint64(r.Extent.Start), byte(0)
-	if r.Kind == start {
+	if r.Kind == start || r.Kind == wrap {
 		argument = r.salt
 	}
 	if r.Last {

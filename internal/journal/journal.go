@@ -119,10 +119,9 @@ func (j *Journal) Append(records []Record, priority Priority) error {
 		return err
 	}
 	if mustWrap {
-		if _, err := j.write([]Record{{Kind: wrap, Last: true}}, head, false); err != nil {
+		if head, err = j.write([]Record{{Kind: wrap, Last: true, salt: random.Uint64()}}, head, false); err != nil {
 			return err
 		}
-		head.Offset = j.nextLap(head.Offset)
 	}
 	if head, err = j.write(records, head, awaited); err != nil {
 		return err
@@ -131,6 +130,17 @@ func (j *Journal) Append(records []Record, priority Priority) error {
 	j.head, j.unsynced = head, j.unsynced+1
 	j.mu.Unlock()
 	return nil
+}
+
+// after returns the position of the record that follows another.
+func (j *Journal) after(record *Record, at Position) Position {
+	switch record.Kind {
+	case start:
+		at.Salt = record.salt
+	case wrap:
+		return Position{j.nextLap(at.Offset), at.Salt ^ record.salt}
+	}
+	return Position{at.Offset + record.size(), at.Salt}
 }
 
 func (j *Journal) nextLap(offset int64) int64 { return offset - offset%j.capacity + j.capacity }
@@ -177,7 +187,7 @@ func (j *Journal) write(records []Record, at Position, awaited bool) (end Positi
 		j.headers = make([]byte, need)
 	}
 	headers, pieces := j.headers[:0], j.pieces[:0]
-	end = at
+	end, length := at, int64(0)
 	for i := range records {
 		record, begin := &records[i], len(headers)
 		headers = record.appendHeader(headers, end)
@@ -185,12 +195,9 @@ func (j *Journal) write(records []Record, at Position, awaited bool) (end Positi
 		if len(record.Data) > 0 {
 			pieces = append(pieces, record.Data)
 		}
-		end.Offset += record.size()
-		if record.Kind == start {
-			end.Salt = record.salt
-		}
+		end, length = j.after(record, end), length+record.size()
 	}
-	r := block.Range{Offset: ringOffset + at.Offset%j.capacity, Length: end.Offset - at.Offset}
+	r := block.Range{Offset: ringOffset + at.Offset%j.capacity, Length: length}
 	awaited = awaited && r.Length <= smallAppend
 	if filler := j.fill(r.End()-ringOffset, awaited); len(filler) > 0 {
 		pieces = append(pieces, filler)

@@ -139,6 +139,35 @@ func TestARecordBeyondALostOneNeverComesBack(t *testing.T) {
 	}
 }
 
+func TestARecoveryThatIsCutShortAfterItsWrapBringsNothingBack(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "journal")
+	j, _ := create(t, disk.OS{}, path)
+	if err := j.Append([]Record{writeRecord(1), writeRecord(2)}, Ordinary); err != nil {
+		t.Fatal(err)
+	}
+	from := j.Head()
+	err := j.Append([]Record{{Kind: Seal, Data: []byte("lost"), Last: true}}, Ordinary)
+	j.Trim(from)
+	err = errors.Join(err, j.Append([]Record{{Kind: Seal, Data: []byte("beyond"), Last: true}}, Ordinary))
+	if err != nil || j.Head().Offset < testCapacity {
+		t.Fatalf("the ring has not wrapped: %v", err)
+	}
+	beyond, voucher := make([]byte, 2*recordSize), make([]byte, voucherSize)
+	err = errors.Join(disk.ReadPadded(j.file, beyond, ringOffset), j.file.Write(ringOffset+from.Offset, make([]byte, recordSize)))
+
+	recovered, openErr := Open(disk.OS{}, path, disk.ReadWrite, from)
+	if err = errors.Join(err, openErr); err != nil || recovered.Head().Offset < testCapacity {
+		t.Fatalf("the recovery has not wrapped: %v", err)
+	}
+	// Of what it has written, only the wrap is kept.
+	if err := errors.Join(recovered.Close(), j.file.Write(ringOffset, beyond), j.file.Write(voucherOffset, voucher)); err != nil {
+		t.Fatal(err)
+	}
+	if got, err := replayed(path, from); err != nil || len(got) > 0 {
+		t.Fatalf("replay gives %v: %v", got, err)
+	}
+}
+
 func TestConcurrentFlushesShareSyncs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		d := sim.NewDisk(1, 10*time.Millisecond)

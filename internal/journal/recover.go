@@ -124,13 +124,7 @@ func (j *Journal) scan(at Position, visit func(record Record, raw []byte, at, ne
 		if !ok {
 			return nil
 		}
-		next := Position{at.Offset + size, at.Salt}
-		switch record.Kind {
-		case start:
-			next.Salt = record.salt
-		case wrap:
-			next.Offset = j.nextLap(at.Offset)
-		}
+		next := j.after(&record, at)
 		if more, err := visit(record, raw, at, next); err != nil || !more {
 			return err
 		}
