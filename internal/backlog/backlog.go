@@ -175,14 +175,18 @@ func (b *Backlog) Publish(sealed *store.Sealed, encode func(into []byte) ([]byte
 }
 
 // Restart begins anew at a point that no published batch led to, as after a relay's own
-// catch-up, and releases the step that led there. No link may be using a cursor.
+// catch-up, and releases the step that led there. The step may have been a repair, so even
+// a mirror at that point is compared. No link may be using a cursor.
 func (b *Backlog) Restart(step *store.Sealed) {
+	for _, address := range b.store.Config().Mirrors {
+		b.Cursor(address)
+	}
 	b.publishing.Take()
 	defer b.publishing.Done()
 	b.mu.Update(func() {
 		for _, c := range b.cursors {
 			since, _ := c.lacks()
-			c.acked, c.tracked = 0, &tracking{unknown: true, since: cmp.Or(since, time.Now())}
+			c.acked, c.tracked = 0, &tracking{unknown: true, suspect: true, since: cmp.Or(since, time.Now())}
 		}
 		b.trim()
 		b.last = step.State().Position.Point

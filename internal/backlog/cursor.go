@@ -39,6 +39,8 @@ func (c *Cursor) keepsAfter() (timeline.Point, bool) {
 	return c.acked, true
 }
 
+func (c *Cursor) suspect() bool { return c.tracked != nil && c.tracked.suspect }
+
 func (c *Cursor) stopKeeping() {
 	if c.tracked != nil {
 		c.tracked.spooling = false
@@ -80,9 +82,9 @@ func (c *Cursor) track(sealed *store.Sealed) {
 //	in the catch-up that is tracked, no further back   the rest of the set
 //	in any other, or one that another history fed      a comparison
 //	at a point that this primary lacks                 a comparison, if it has surrendered that point
-//	at the cut of the tracked catch-up                 the set
+//	at the cut of the tracked catch-up, if that is new the set
 //	at or past the point from which it is tracked      the set, unless steps were acknowledged since
-//	at a point that the spool reaches                  the batches after it, or with --ack memory their
+//	at a point that the spool reaches, and not suspect the batches after it, or with --ack memory their
 //	                                                   blocks, if those are much less
 //	anywhere else                                      a comparison
 func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeline.Step, catchUp bool) {
@@ -96,16 +98,16 @@ func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeli
 	atPoint := !forked && !mirror.CatchingUp()
 
 	t := c.tracked
-	known := t != nil && !t.unknown
+	known, suspect := t != nil && !t.unknown, c.suspect()
 	switch {
 	case known && mirror.CatchingUp() && mirror.Step.CatchUp == t.step.CatchUp && mirror.Step.Number >= t.step.Number &&
 		head.CouldHaveSent(mirror.Step):
 		t.abandonRound()
 		return mirror.Step, true
-	case known && atPoint && (t.cut != 0 && mirror.Point == t.cut || t.step.Number == 0 && mirror.Point >= c.acked):
+	case known && atPoint && (t.cut > c.acked && mirror.Point == t.cut || t.step.Number == 0 && mirror.Point >= c.acked):
 		t.abandonRound()
 		c.acked = mirror.Point
-	case atPoint && mirror.Point <= b.last && int(b.last-mirror.Point) <= len(b.spool.entries):
+	case atPoint && !suspect && mirror.Point <= b.last && int(b.last-mirror.Point) <= len(b.spool.entries):
 		if c.acked, c.tracked = mirror.Point, nil; !c.betterMerged() {
 			return last, false
 		}
@@ -115,7 +117,7 @@ func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeli
 		if c.acked = 0; !forked {
 			c.acked = mirror.Point
 		}
-		c.tracked = &tracking{unknown: true, since: since}
+		c.tracked = &tracking{unknown: true, suspect: suspect, since: since}
 	}
 	c.tracked.begin()
 	return c.tracked.step, true
@@ -199,6 +201,7 @@ func (c *Cursor) Repair(blocks *block.Set) {
 	c.backlog.mu.Update(func() {
 		c.stopKeeping()
 		c.backlog.trim()
+		c.tracked.suspect = true
 		c.tracked.changed.Merge(blocks)
 		c.tracked.changed.Coarsen(c.backlog.site.SetMemory)
 		if c.tracked.since.IsZero() {
@@ -271,7 +274,7 @@ func (c *Cursor) Await(ctx context.Context, point timeline.Point) error {
 	defer b.mu.Unlock()
 	tracked := c.tracked
 	return b.mu.Await(ctx, func() bool {
-		return c.forgotten || c.memoryOnly || c.acked >= point && (tracked == nil || c.tracked != tracked)
+		return c.forgotten || c.memoryOnly || c.acked >= point && !c.suspect() && (tracked == nil || c.tracked != tracked)
 	})
 }
 

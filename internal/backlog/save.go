@@ -52,6 +52,7 @@ type savedCursor struct {
 
 type savedTracking struct {
 	Unknown    bool                             `json:"unknown,omitempty"`
+	Suspect    bool                             `json:"suspect,omitempty"`
 	Changed    []byte                           `json:"changed,omitempty"`
 	Coarse     bool                             `json:"coarse,omitempty"`
 	Unsurveyed map[block.VolumeID]block.Address `json:"unsurveyed,omitempty"`
@@ -130,7 +131,7 @@ func (b *Backlog) restore(content saved, mirrors []string) {
 		if c.memoryOnly {
 			c.leave()
 		} else if t := cursor.Tracked; t != nil {
-			c.tracked = &tracking{unknown: t.Unknown, unsurveyed: t.Unsurveyed, step: t.Step, cut: t.Cut, since: timeline.Past(t.Since)}
+			c.tracked = &tracking{unknown: t.Unknown, suspect: t.Suspect, unsurveyed: t.Unsurveyed, step: t.Step, cut: t.Cut, since: timeline.Past(t.Since)}
 			c.tracked.unknown = c.tracked.changed.UnmarshalBinary(t.Changed) != nil || t.Unknown
 			c.tracked.changed.Coarse = t.Coarse
 		} else if c.acked+timeline.Point(len(b.spool.entries)) < b.last {
@@ -282,7 +283,7 @@ func (b *Backlog) content() (saved, error) {
 			if err != nil {
 				return content, err
 			}
-			cursor.Tracked = &savedTracking{t.unknown, changed, lacking.Coarse, maps.Clone(t.unsurveyed), t.step, t.cut, t.since}
+			cursor.Tracked = &savedTracking{t.unknown, t.suspect, changed, lacking.Coarse, maps.Clone(t.unsurveyed), t.step, t.cut, t.since}
 		}
 		content.Cursors[address] = cursor
 	}

@@ -16,6 +16,8 @@ import (
 type tracking struct {
 	// unknown stands for "anywhere", until the mirror's next link.
 	unknown bool
+	// suspect says that the mirror's point itself may be wrong, so that no batches can mend it.
+	suspect bool
 	// round is being sent. changed is for the round after.
 	changed, round block.Set
 	// unsurveyed has, for some volumes, the block from which they must be compared.

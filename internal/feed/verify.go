@@ -45,18 +45,18 @@ func (f *Feed) verify(ctx context.Context, repair bool, progress func(report.Pro
 	}
 
 	describe(&result, snapshot.State, differing)
-	if repair && !differing.Empty() {
+	if !differing.Empty() {
+		f.cursor.NoteDamage(fmt.Sprintf("%d bytes differ from the primary; run verify --repair", result.DifferingBytes))
+		if !repair {
+			return result, nil
+		}
 		f.cursor.Repair(differing)
 		if err := f.Await(ctx, result.Point); err != nil {
 			return result, err
 		}
 		result.Repaired = true
 	}
-	damage := ""
-	if !differing.Empty() && !repair {
-		damage = fmt.Sprintf("%d bytes differ from the primary; run verify --repair", result.DifferingBytes)
-	}
-	f.cursor.NoteDamage(damage)
+	f.cursor.NoteDamage("")
 	return result, nil
 }
 

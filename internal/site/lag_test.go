@@ -13,6 +13,7 @@ func TestThrottlingHoldsTheRPOAndKeepsTheLinkBusy(t *testing.T) {
 	for whenBehind, holds := range map[string]bool{"throttle": true, "lag": false} {
 		withTwoMirrors(t, settings.Changes{"when-behind": whenBehind, "bwlimit": "200K"}, onlyNear, func(c *cluster, primary, _, _ *machine) {
 			defer c.load(primary, 5*time.Millisecond)() // four times the link's rate
+			time.Sleep(3 * time.Second)                 // until that rate is known
 			var worst float64
 			before := primary.mirror().SentBytes
 			for start := time.Now(); time.Since(start) < length; time.Sleep(20 * time.Millisecond) {

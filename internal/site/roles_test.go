@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"rmirror/internal/block"
-	"rmirror/internal/report"
 	"rmirror/internal/settings"
 	"rmirror/internal/store"
 )
@@ -81,25 +80,15 @@ func TestAPrimaryDoesNotStepDownForAMirrorThatDiffers(t *testing.T) {
 	withTwoMirrors(t, settings.Changes{}, onlyNear, func(c *cluster, primary, near, _ *machine) {
 		c.flush(100)
 		primary.must(primary.wait())
-		near.Close()
-		const volumes = "/site/groups/db/volumes/"
-		images, _ := near.fs.List(volumes)
-		near.disk.Rot(volumes+images[0], 30)
-		near.start()
-		time.Sleep(10 * time.Second)
-		verify := func(repair bool) {
-			_, err := primary.Verify(c.t.Context(), "db", repair, func(report.Progress) {})
-			primary.must(err)
-		}
-
-		verify(false)
+		near.rot(30)
+		primary.verify(false)
 		requireError(c.t, primary.Switchover(c.t.Context(), "db", near.address), "verify --repair")
 		_, err := primary.Demote(c.t.Context(), "db", false)
 		requireError(c.t, err, "verify --repair")
 		if role := primary.group().Role; role != store.Primary {
 			c.t.Fatalf("the primary is now %s", role)
 		}
-		verify(true)
+		primary.verify(true)
 		primary.must(primary.Switchover(c.t.Context(), "db", near.address))
 		c.requireAllOn(near)
 	})

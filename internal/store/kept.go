@@ -77,7 +77,10 @@ func (s *Store) holdPoint(at timeline.Position) error {
 
 // KeepDiverged keeps the present point until DropDiverged. Nothing may be written meanwhile.
 func (s *Store) KeepDiverged() error {
-	if err := s.RollBack(); err != nil || s.Surrendered() {
+	if s.Surrendered() { // and a catch-up from there can go on
+		return nil
+	}
+	if err := s.RollBack(); err != nil {
 		return err
 	}
 	if len(s.Diverged()) == maxDiverged {

@@ -61,7 +61,7 @@ var mutants = []mutant{
 	{"Sync what was sent before opening a link", "internal/feed/session.go", "at, err := f.Store.CommitReleased()", "at := f.Store.LastReleased().Position"},
 	{"Collect before a promotion", "internal/site/promote.go", "g.Store, peers, 0)", "g.Store, nil, 0)"},
 	{"Keep a mirror's point before it follows another branch", "backupd/replica.go", "refusal = r.store.KeepDiverged()", ""},
-	{"Forget a relay's backlog in its own catch-up", "internal/backlog/backlog.go", "c.acked, c.tracked = 0, &tracking{unknown: true, since: cmp.Or(since, time.Now())}", "c.acked, c.tracked = c.acked, &tracking{since: cmp.Or(since, time.Now())}"},
+	{"Forget a relay's backlog in its own catch-up", "internal/backlog/backlog.go", "c.acked, c.tracked = 0, &tracking{unknown: true, suspect: true, since: cmp.Or(since, time.Now())}", "c.acked, c.tracked = c.acked, &tracking{since: cmp.Or(since, time.Now())}"},
 	{"Sync the undo log before the images are overwritten", "internal/history/record.go", "w.segment.Sync()", skipped},
 	{"Sync the folder of a new segment of the undo log", "internal/history/record.go", "l.fs.SyncDir(l.dir)", skipped},
 	{"Note each sync of the undo log in its voucher", "internal/history/record.go", "v.sequence, v.synced = w.whole.sequence, w.whole.end", ""},

@@ -1,0 +1,113 @@
+package site
+
+import (
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"rmirror/internal/block"
+	"rmirror/internal/report"
+	"rmirror/internal/settings"
+)
+
+// rot flips bytes of a mirror's only image, and waits for its link to come back.
+func (m *machine) rot(offsets ...int64) {
+	const volumes = "/site/groups/db/volumes/"
+	m.Close()
+	images, _ := m.fs.List(volumes)
+	for _, offset := range offsets {
+		m.disk.Rot(volumes+images[0], offset)
+	}
+	m.start()
+	time.Sleep(10 * time.Second)
+}
+
+// verify returns how many bytes of the first mirror differ.
+func (m *machine) verify(repair bool) int64 {
+	m.t.Helper()
+	results, err := m.Verify(m.t.Context(), "db", repair, func(report.Progress) {})
+	m.must(err)
+	return results[0].DifferingBytes
+}
+
+func (m *machine) limitTo(rate string) {
+	m.change(Change{Tune: settings.Changes{"bwlimit": rate}.Apply})
+}
+
+func smallSteps(l *Limits) { l.StepBytes = 16 << 10 }
+
+func noise(size int) []byte {
+	content := make([]byte, size)
+	_, _ = rand.NewChaCha8([32]byte{1}).Read(content)
+	return content
+}
+
+func TestARepairThatTheMirrorRollsBackIsMadeAgain(t *testing.T) {
+	withPair(t, smallSteps, func(a, b *machine) {
+		a.write(data, 0, noise(1<<20))
+		a.must(a.wait())
+		var offsets []int64
+		for i := range int64(50) {
+			offsets = append(offsets, i*block.Size)
+		}
+		b.rot(offsets...)
+		a.limitTo("50K")
+		member, err := b.find("db")
+		b.must(err)
+		g, err := member.get(b.t.Context())
+		b.must(err)
+		time.AfterFunc(3*time.Second, func() {
+			if !g.Head().Position.CatchingUp() {
+				t.Error("the repair is not under way")
+			} else if err := g.replica.Alone(g.RollBack); err != nil { // as in a promotion that is then refused
+				t.Error(err)
+			}
+		})
+		a.verify(true)
+		a.requireIdenticalMirror()
+	})
+}
+
+func TestTheRepairOfARelayReachesTheMirrorsThatItHasSpoiled(t *testing.T) {
+	withTwoMirrors(t, settings.Changes{}, onlyNear, func(c *cluster, primary, near, far *machine) {
+		c.flush(100)
+		primary.must(primary.wait())
+		near.rot(30)
+		near.change(Change{AddMirrors: []string{far.address}})
+		primary.must(primary.wait())
+		if primary.verify(true) == 0 {
+			c.t.Fatal("the relay was not damaged")
+		}
+		time.Sleep(time.Minute)
+		losePower(primary, near)
+		_, err := far.promote()
+		far.must(err)
+		c.requireAllOn(far)
+	})
+}
+
+func TestAFailbackResumesOnEachNewLink(t *testing.T) {
+	withPair(t, smallSteps, func(a, b *machine) {
+		const size = 1 << 20
+		b.Close()
+		a.write(data, 0, []byte("diverged"))
+		a.Close()
+		b.start()
+		_, err := b.promote()
+		b.must(err)
+		b.limitTo("50K")
+		b.write(data, size, noise(size))
+		a.start()
+		_, err = a.Demote(a.t.Context(), "db", true)
+		a.must(err)
+		b.change(Change{AddMirrors: []string{a.address}})
+		for range 6 { // each for half of what the catch-up takes
+			time.Sleep(10 * time.Second)
+			a.restart()
+		}
+		if m := b.mirror(); m.PendingBytes > 0 || m.SentBytes > size*5/4 {
+			t.Errorf("the mirror is %+v", m)
+		}
+		b.requireIdenticalMirror()
+	})
+}
