@@ -23,15 +23,11 @@ func (s *Store) applyLoop() {
 			err = s.gatherForHistory()
 		}
 		batches := slices.Clone(q.between(0, q.applicable()))
-		var doomed []block.VolumeID
-		if q.applyErr != nil && !s.past.recording {
-			doomed = s.doomed()
-		}
 		s.mu.Unlock()
 		if err != nil {
 			return
 		}
-		if err = s.applyUncut(func() error { return s.apply(batches, doomed) }); disk.IsFull(err) {
+		if err = s.applyUncut(func() error { return s.apply(batches) }); disk.IsFull(err) {
 			err = s.awaitDisk(err)
 		}
 		if err != nil {
@@ -66,19 +62,22 @@ func (s *Store) awaitDisk(full error) error {
 }
 
 // doomed lists our own images that nothing will read again, as their removal is
-// released. Emptying them early is the way out of a full disk. The caller holds s.mu.
+// being applied. Emptying them early is the way out of a full disk. The caller holds s.mu.
 func (s *Store) doomed() (ids []block.VolumeID) {
+	if s.queue.applyErr == nil || s.past.recording {
+		return nil
+	}
 	for _, id := range s.images.IDs() {
 		_, inUse := s.queue.sealed.Layout.ByID(id)
 		_, adopted := s.saved.Adopted[id]
-		if at, removed := s.removed[id]; removed && at <= s.queue.applicable() && !inUse && !adopted && !s.needs(id) {
+		if at, removed := s.removed[id]; removed && at <= s.past.reached && !inUse && !adopted && !s.needs(id) {
 			ids = append(ids, id)
 		}
 	}
 	return ids
 }
 
-func (s *Store) apply(batches []*Sealed, doomed []block.VolumeID) error {
+func (s *Store) apply(batches []*Sealed) error {
 	if err := s.recordHistory(batches); err != nil {
 		return err
 	}
@@ -86,6 +85,7 @@ func (s *Store) apply(batches []*Sealed, doomed []block.VolumeID) error {
 	s.mu.Lock()
 	snapshots := slices.Clone(s.snapshots)
 	s.past.reached = batches[len(batches)-1].after.serial
+	doomed := s.doomed()
 	s.mu.Unlock()
 
 	for _, id := range doomed {

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -118,11 +119,17 @@ func (s *Store) changeLayout(change func(old block.Layout) (block.Layout, error)
 		}
 		b.Layout = &layout
 		for _, e := range layout.Growth(old) {
-			if id := e.Start.Volume(); s.Adopted(id) != "" {
-				volume, _ := old.ByID(id)
-				if b.Foreign, err = s.images.HasDataAfter(id, volume.Size); err != nil {
-					return false, err
-				}
+			id := e.Start.Volume()
+			before, _ := old.ByID(id)
+			after, _ := layout.ByID(id)
+			if s.Adopted(id) != "" {
+				b.Foreign, err = s.images.HasDataAfter(id, before.Size)
+			}
+			if err == nil {
+				err = s.completeLastBlock(b, before, after.Size)
+			}
+			if err != nil {
+				return false, err
 			}
 		}
 		return true, s.prepare(b, nil)
@@ -133,6 +140,30 @@ func (s *Store) changeLayout(change func(old block.Layout) (block.Layout, error)
 		_ = s.sweep() // the next checkpoint tries again
 	}
 	return err
+}
+
+// completeLastBlock writes the block in which a growing volume ended, unless it reads right
+// as it is. Earlier records of it are padded with zeroes, which must not replace what adopted
+// storage has there, and an image may have a tail that another site's storage gave it.
+func (s *Store) completeLastBlock(b *batch.Batch, old block.Volume, newSize int64) error {
+	used := old.Size % block.Size
+	if used == 0 {
+		return nil
+	}
+	last, present := block.At(old.ID, old.Size-used), make([]byte, block.Size)
+	if err := s.Sealed().ReadBlocks(present, last); err != nil {
+		return err
+	}
+	whole := make([]byte, block.Size)
+	if copy(whole, present[:used]); b.Foreign {
+		if err := s.images.ReadTail(whole[used:min(block.Size, used+newSize-old.Size)], old); err != nil {
+			return err
+		}
+	}
+	if !bytes.Equal(whole, present) {
+		b.Write(last, whole)
+	}
+	return nil
 }
 
 // prepare makes the images fit a batch's layout, durably, before it is journaled.
