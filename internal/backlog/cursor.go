@@ -128,7 +128,7 @@ func (c *Cursor) Resume(mirror timeline.Position, surrendered bool) (last timeli
 func (c *Cursor) lackingSince(mirror, head timeline.Position) time.Time {
 	since, _ := c.lacks()
 	since = cmp.Or(since, time.Now())
-	followed := mirror.Point == c.acked && head.Includes(mirror) && (c.tracked == nil || !c.tracked.unknown)
+	followed := mirror.Point >= c.acked && head.Includes(mirror) && (c.tracked == nil || !c.tracked.unknown || c.suspect())
 	if made := timeline.Past(mirror.Stamp.Time()); !followed && mirror.Point > 0 && !head.SamePoint(mirror) && made.Before(since) {
 		return made
 	}
@@ -213,7 +213,10 @@ func (c *Cursor) Repair(blocks *block.Set) {
 // NoteDamage records that the mirror is known to differ, and how. "" takes that back.
 func (c *Cursor) NoteDamage(damage string) {
 	b := c.backlog
-	b.mu.Update(func() { c.damage, b.unsaved = damage, b.unsaved || damage != c.damage })
+	var changed bool
+	if b.mu.Update(func() { c.damage, changed = damage, damage != c.damage }); changed {
+		_ = b.Save() // on a full disk, the next checkpoint saves it
+	}
 }
 
 // Refusal is why a mirror would not be fed. Going away does not mend it.

@@ -105,6 +105,9 @@ func Open(site *Site, st *store.Store, log *slog.Logger) (*Backlog, error) {
 	default: // replay brings the whole term
 		for _, address := range config.Mirrors {
 			b.cursors[address] = &Cursor{backlog: b, acked: b.last}
+			if old := content.Cursors[address].Tracked; old != nil && old.Suspect { // as this site found when it was a relay
+				b.cursors[address].tracked = &tracking{unknown: true, suspect: true, since: time.Now()}
+			}
 		}
 	}
 	b.through = b.last

@@ -114,6 +114,9 @@ func (r *Relay) forward() error {
 				r.feeds.Stop()
 				r.backlog.Restart(sealed)
 			})
+			if r.atPoint() { // a promotion would not replay this
+				_ = r.backlog.Save() // on a full disk, the next checkpoint saves it
+			}
 			continue
 		}
 		first := sealed.Point == 1

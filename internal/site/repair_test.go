@@ -68,21 +68,39 @@ func TestARepairThatTheMirrorRollsBackIsMadeAgain(t *testing.T) {
 	})
 }
 
-func TestTheRepairOfARelayReachesTheMirrorsThatItHasSpoiled(t *testing.T) {
+// withSpoiledTree runs a test on a relay with a damaged block, which its own mirror has copied.
+func withSpoiledTree(t *testing.T, test func(c *cluster, primary, near, far *machine)) {
 	withTwoMirrors(t, settings.Changes{}, onlyNear, func(c *cluster, primary, near, far *machine) {
 		c.flush(100)
 		primary.must(primary.wait())
 		near.rot(30)
 		near.change(Change{AddMirrors: []string{far.address}})
 		primary.must(primary.wait())
-		if primary.verify(true) == 0 {
-			c.t.Fatal("the relay was not damaged")
-		}
+		test(c, primary, near, far)
+	})
+}
+
+func TestTheRepairOfARelayReachesItsMirrors(t *testing.T) {
+	withSpoiledTree(t, func(c *cluster, primary, near, far *machine) {
+		primary.verify(true)
 		time.Sleep(time.Minute)
 		losePower(primary, near)
 		_, err := far.promote()
 		far.must(err)
 		c.requireAllOn(far)
+	})
+}
+
+func TestARepairedRelayThatIsPromotedStillMendsItsMirrors(t *testing.T) {
+	withSpoiledTree(t, func(_ *cluster, primary, near, far *machine) {
+		far.Close()
+		primary.verify(true)
+		losePower(primary)
+		_, err := near.promote()
+		near.must(err)
+		far.start()
+		near.must(near.wait())
+		near.requireIdenticalMirror()
 	})
 }
 

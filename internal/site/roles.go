@@ -1,6 +1,7 @@
 package site
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,7 +20,7 @@ const drainLimit = 20 * time.Second
 // Demote makes this site a mirror. With force, writes that may exist only here are
 // kept as a diverged point, and it reports whether there were any.
 func (s *Site) Demote(ctx context.Context, name string, force bool) (kept bool, err error) {
-	err = s.takingCommand(ctx, name, forced(force), func(m *member, g *group) error {
+	demote := func(m *member, g *group) error {
 		switch successor := g.Config().Successor; {
 		case g.primary != nil && !force:
 			return s.stepDown(ctx, m, g, wire.StepDown, g.streamingMirrors())
@@ -34,7 +35,10 @@ func (s *Site) Demote(ctx context.Context, name string, force bool) (kept bool, 
 			}
 		}
 		return g.quiesce(func() error { return m.becomeMirror(g, kept) })
-	})
+	}
+	if err = s.takingCommand(ctx, name, forced(force), demote); errors.Is(err, store.ErrClosed) { // it was being fenced
+		err = s.takingCommand(ctx, name, forced(force), demote)
+	}
 	if err != nil {
 		return false, err
 	}
@@ -102,14 +106,14 @@ func (s *Site) awaitHeir(ctx context.Context, g *group, to string) (string, erro
 // stepDown gives up the primary's role once the heirs have every write, and only
 // then tells them. A crash in between leaves two mirrors, never two primaries.
 func (s *Site) stepDown(ctx context.Context, m *member, g *group, intent wire.Intent, heirs []string) error {
-	if err := g.checkHeirs(heirs); err != nil {
-		return err
+	if len(heirs) == 0 {
+		return errors.New("no mirror is streaming, so the newest writes may exist only here; demote --force keeps them for restore --at diverged")
 	}
 	drain := func() error {
 		ctx, cancel := context.WithTimeoutCause(ctx, drainLimit, fmt.Errorf("nothing has changed, as the last writes took over %v", drainLimit))
 		defer cancel()
 		_, err := g.primary.Wait(ctx, heirs...)
-		return err
+		return cmp.Or(g.requireUndamaged(), err)
 	}
 	if err := drain(); err != nil { // most of the backlog goes while writers carry on
 		return err
@@ -143,13 +147,11 @@ func (s *Site) stepDown(ctx context.Context, m *member, g *group, intent wire.In
 	return failures
 }
 
-func (g *group) checkHeirs(heirs []string) error {
-	if len(heirs) == 0 {
-		return errors.New("no mirror is streaming, so the newest writes may exist only here; demote --force keeps them for restore --at diverged")
-	}
+// requireUndamaged covers all mirrors, as the next primary would not know of the damage.
+func (g *group) requireUndamaged() error {
 	for _, mirror := range g.primary.Feeds().Report() {
-		if mirror.Damage != "" && slices.Contains(heirs, mirror.Address) {
-			return fmt.Errorf("nothing has changed, as the mirror at %s is known to differ; run verify --repair first", mirror.Address)
+		if mirror.Damage != "" {
+			return fmt.Errorf("nothing has changed, as the mirror at %s is known to differ; run verify --repair first, or remove it", mirror.Address)
 		}
 	}
 	return nil

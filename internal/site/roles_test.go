@@ -76,19 +76,23 @@ func TestAPrimaryDoesNotStepDownForAMirrorThatHasJustDied(t *testing.T) {
 	})
 }
 
-func TestAPrimaryDoesNotStepDownForAMirrorThatDiffers(t *testing.T) {
-	withTwoMirrors(t, settings.Changes{}, onlyNear, func(c *cluster, primary, near, _ *machine) {
+func TestAPrimaryDoesNotStepDownWhileAMirrorDiffers(t *testing.T) {
+	withTwoMirrors(t, settings.Changes{}, both, func(c *cluster, primary, near, _ *machine) {
 		c.flush(100)
 		primary.must(primary.wait())
 		near.rot(30)
 		primary.verify(false)
-		requireError(c.t, primary.Switchover(c.t.Context(), "db", near.address), "verify --repair")
+		primary.restart()
+		for _, heir := range both {
+			requireError(c.t, primary.Switchover(c.t.Context(), "db", heir), near.address, "verify --repair")
+		}
 		_, err := primary.Demote(c.t.Context(), "db", false)
 		requireError(c.t, err, "verify --repair")
 		if role := primary.group().Role; role != store.Primary {
 			c.t.Fatalf("the primary is now %s", role)
 		}
 		primary.verify(true)
+		primary.restart()
 		primary.must(primary.Switchover(c.t.Context(), "db", near.address))
 		c.requireAllOn(near)
 	})
