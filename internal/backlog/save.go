@@ -104,8 +104,9 @@ func Open(site *Site, st *store.Store, log *slog.Logger) (*Backlog, error) {
 		b.last = checkpoint.Point
 	default: // replay brings the whole term
 		for _, address := range config.Mirrors {
-			b.cursors[address] = &Cursor{backlog: b, acked: b.last}
-			if old := content.Cursors[address].Tracked; old != nil && old.Suspect { // as this site found when it was a relay
+			old := content.Cursors[address] // what this site found as a relay still holds
+			b.cursors[address] = &Cursor{backlog: b, acked: b.last, damage: old.Damage}
+			if old.Tracked != nil && old.Tracked.Suspect {
 				b.cursors[address].tracked = &tracking{unknown: true, suspect: true, since: time.Now()}
 			}
 		}

@@ -104,6 +104,17 @@ func TestARepairedRelayThatIsPromotedStillMendsItsMirrors(t *testing.T) {
 	})
 }
 
+func TestAPromotedRelayRemembersWhatVerifyFound(t *testing.T) {
+	withSpoiledTree(t, func(c *cluster, primary, near, far *machine) {
+		far.rot(block.Size)
+		near.verify(false)
+		losePower(primary)
+		_, err := near.promote()
+		near.must(err)
+		requireError(c.t, near.Switchover(c.t.Context(), "db", far.address), "verify --repair")
+	})
+}
+
 func TestAFailbackResumesOnEachNewLink(t *testing.T) {
 	withPair(t, smallSteps, func(a, b *machine) {
 		const size = 1 << 20
