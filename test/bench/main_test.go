@@ -17,7 +17,7 @@ import (
 )
 
 var (
-	roundCount = flag.Int("rounds", 0, "how often to repeat each measurement (default: 3, or 1 for "+strings.Join(singleRound, ", ")+")")
+	roundCount = flag.Int("rounds", 0, "how often to repeat each measurement (default: from 1 to 7, as each table says)")
 	lapTime    = flag.Duration("lap", 2*time.Second, "the time that each timed lap takes a multiple of")
 	volumeSize = flag.String("size", "256M", "the amount of data that each other lap takes a multiple or a part of")
 	sideNames  = flag.String("sides", "", "the sides or rows to run, separated by commas (default: a benchmark's usual ones)")
@@ -25,8 +25,12 @@ var (
 	outFolder  = flag.String("out", "", "a folder for each benchmark's tables and charts (default: only print the tables)")
 )
 
-// singleRound lists the benchmarks that count bytes, or repeat within a lap.
-var singleRound = []string{"Traces", "RandomData", "Plan", "SnapshotOpening"}
+// usualRounds lists the benchmarks that do not run three times. Some count bytes, or repeat
+// within a lap. Others judge a margin that is smaller than the spread of three rounds.
+var usualRounds = map[string]int{
+	"Traces": 1, "RandomData": 1, "Plan": 1, "SnapshotOpening": 1,
+	"Speed": 5, "Lag": 5, "Pgbench": 5, "PaperModes": 7,
+}
 
 func TestMain(m *testing.M) {
 	flag.Parse()
@@ -45,10 +49,7 @@ func benchmarkName(t testing.TB) string {
 }
 
 func rounds(t testing.TB) int {
-	if slices.Contains(singleRound, benchmarkName(t)) {
-		return cmp.Or(*roundCount, 1)
-	}
-	return cmp.Or(*roundCount, 3)
+	return cmp.Or(*roundCount, usualRounds[benchmarkName(t)], 3)
 }
 
 // wholeMebibytes rounds a size down, to no less than one.

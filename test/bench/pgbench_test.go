@@ -69,7 +69,7 @@ func (d database) measure(t testing.TB, seconds int) (result lap) {
 	narrowLink.apply(t)
 	watched := func() statuses { return nil }
 	if d.primary != nil {
-		watched = d.watch(t, 100*time.Millisecond)
+		watched = d.watch(t, 500*time.Millisecond) // under emulation, each takes CPU from the database
 	}
 	used := d.meterUsage(t)
 	report := finish(t, d.command("pgbench", "--no-vacuum", "--protocol=prepared", fmt.Sprint("--client=", pgbenchClients), fmt.Sprint("--time=", seconds)))
