@@ -110,11 +110,6 @@ func (f *Folder) HasDataAfter(id block.VolumeID, offset int64) (bool, error) {
 	return start != disk.NoData, err
 }
 
-// ReadTail reads what adopted storage holds from a volume's end on.
-func (f *Folder) ReadTail(into []byte, volume block.Volume) error {
-	return disk.ReadPadded(f.find(volume.ID), into, volume.Size)
-}
-
 // ClearTail zeroes what follows a volume's end in its last block, before the
 // volume grows over it. Only adopted storage can hold anything there.
 func (f *Folder) ClearTail(old block.Volume, newSize int64) error {

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -70,6 +69,16 @@ func (s *Store) AdoptVolume(name, path string) error {
 
 // GrowVolume gives a volume a larger size.
 func (s *Store) GrowVolume(id block.VolumeID, size int64) error {
+	// The journal pads a last block with zeroes, which must not replace what adopted storage has there.
+	if volume, _ := s.Head().Layout.ByID(id); volume.Size%block.Size != 0 && s.Adopted(id) != "" {
+		defer s.Freeze()()
+		if _, err := s.Seal(); err != nil {
+			return err
+		}
+		if err := s.Checkpoint(); err != nil {
+			return err
+		}
+	}
 	return s.changeLayout(func(old block.Layout) (block.Layout, error) {
 		volume, exists := old.ByID(id)
 		if !exists {
@@ -121,12 +130,11 @@ func (s *Store) changeLayout(change func(old block.Layout) (block.Layout, error)
 		for _, e := range layout.Growth(old) {
 			id := e.Start.Volume()
 			before, _ := old.ByID(id)
-			after, _ := layout.ByID(id)
 			if s.Adopted(id) != "" {
 				b.Foreign, err = s.images.HasDataAfter(id, before.Size)
 			}
-			if err == nil {
-				err = s.completeLastBlock(b, before, after.Size)
+			if err == nil && !b.Foreign {
+				err = s.clearLastBlock(b, before)
 			}
 			if err != nil {
 				return false, err
@@ -142,10 +150,9 @@ func (s *Store) changeLayout(change func(old block.Layout) (block.Layout, error)
 	return err
 }
 
-// completeLastBlock writes the block in which a growing volume ended, unless it reads right
-// as it is. Earlier records of it are padded with zeroes, which must not replace what adopted
-// storage has there, and an image may have a tail that another site's storage gave it.
-func (s *Store) completeLastBlock(b *batch.Batch, old block.Volume, newSize int64) error {
+// clearLastBlock journals zeroes after a growing volume's old end, if its last block has
+// anything there. A survey brings such a tail from another site's adopted storage.
+func (s *Store) clearLastBlock(b *batch.Batch, old block.Volume) error {
 	used := old.Size % block.Size
 	if used == 0 {
 		return nil
@@ -154,14 +161,9 @@ func (s *Store) completeLastBlock(b *batch.Batch, old block.Volume, newSize int6
 	if err := s.Sealed().ReadBlocks(present, last); err != nil {
 		return err
 	}
-	whole := make([]byte, block.Size)
-	if copy(whole, present[:used]); b.Foreign {
-		if err := s.images.ReadTail(whole[used:min(block.Size, used+newSize-old.Size)], old); err != nil {
-			return err
-		}
-	}
-	if !bytes.Equal(whole, present) {
-		b.Write(last, whole)
+	if slices.Max(present[used:]) != 0 {
+		clear(present[used:])
+		b.Write(last, present)
 	}
 	return nil
 }
