@@ -41,6 +41,7 @@ type Journal struct {
 	// Owned by the goroutine that appends.
 	allocated int64 // of the ring
 	filled    int64 // of the ring; nothing past it has ever been written
+	inBatch   bool  // changes have come since the last seal
 	headers   []byte
 	pieces    [][]byte
 
@@ -126,10 +127,18 @@ func (j *Journal) Append(records []Record, priority Priority) error {
 	if head, err = j.write(records, head, awaited); err != nil {
 		return err
 	}
+	j.follow(records[len(records)-1].Kind)
 	j.mu.Lock()
 	j.head, j.unsynced = head, j.unsynced+1
 	j.mu.Unlock()
 	return nil
+}
+
+// follow notes the kind of record that has ended a transaction.
+func (j *Journal) follow(last Kind) {
+	if last != start && last != wrap {
+		j.inBatch = last != Seal
+	}
 }
 
 // after returns the position of the record that follows another.
@@ -146,12 +155,13 @@ func (j *Journal) after(record *Record, at Position) Position {
 func (j *Journal) nextLap(offset int64) int64 { return offset - offset%j.capacity + j.capacity }
 
 // place finds allocated room for size bytes, at the head or at the start of the
-// ring. A nearly empty ring wraps early, so that a quiet group's file stays small.
+// ring. A nearly empty ring wraps early, so that a quiet group's file stays small. It
+// does so only between batches, as one that is open holds the tail, and needs room to end.
 func (j *Journal) place(size, head, tail int64) (mustWrap bool, err error) {
 	within := head % j.capacity
 	fitsHere := within+size <= j.capacity && head+size <= tail+j.capacity
 	fitsAtStart := j.nextLap(head)+size <= tail+j.capacity
-	quiet := within >= j.capacity/16 && head-tail < j.capacity/256
+	quiet := !j.inBatch && within >= j.capacity/16 && head-tail < j.capacity/256
 	switch {
 	case fitsAtStart && (quiet || !fitsHere):
 		return true, nil

@@ -39,6 +39,7 @@ func (j *Journal) recover(from Position, writable bool) error {
 	err = j.scan(from, func(record Record, raw []byte, at, next Position) (bool, error) {
 		if record.Last {
 			j.head = next
+			j.follow(record.Kind)
 		}
 		if writable && at.Offset >= vouched {
 			return true, j.file.Write(ringOffset+at.Offset%j.capacity, raw)

@@ -2,6 +2,7 @@ package store
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"rmirror/batch"
@@ -17,7 +18,7 @@ type Seeder func(volume block.Volume, path string) error
 // memory. Commit makes it durable. One goroutine at a time may append. seed may be nil.
 //
 // Until BeginSealing, a primary may append the batches that power loss took from it.
-// Its open batch is then the start of the first of them, and is replaced.
+// Its open batch is then the start of the first of them, and is completed.
 func (s *Store) Append(b *batch.Batch, seed Seeder) error {
 	head := s.Head()
 	if err := CheckOrder(&b.Head, head.Position); err != nil {
@@ -64,27 +65,17 @@ func (s *Store) appendWhole(whole *batch.Batch, priority journal.Priority) error
 	if b.Layout != nil {
 		layout = *b.Layout
 	}
-	records := make([]journal.Record, 0, len(b.Zeroed)+len(b.Written)+1)
-	for _, e := range b.Zeroed {
-		records = append(records, journal.Record{Kind: journal.Zero, Extent: e})
-	}
-	for _, e := range b.Written {
-		at := e.Start
-		for data := range b.Data(e) {
-			for len(data) > 0 {
-				piece := data[:min(len(data), journal.MaxPayload)]
-				end := at + block.Address(len(piece)/block.Size)
-				records = append(records, journal.Record{Kind: journal.Write, Extent: block.Extent{Start: at, End: end}, Data: piece})
-				at, data = end, data[len(piece):]
-			}
+	for _, e := range slices.Concat(b.Zeroed, b.Written) {
+		if layout.Clip(e) != e {
+			return fmt.Errorf("a batch changes %v, which lies outside the group's volumes", e.Start)
 		}
 	}
-	for _, record := range records {
-		if layout.Clip(record.Extent) != record.Extent {
-			return fmt.Errorf("a batch changes %v, which lies outside the group's volumes", record.Extent.Start)
-		}
+	zeroed, written := b.Zeroed, b.Written
+	if open := s.queue.open; open != nil {
+		zeroed, written = b.beyond(open)
+		priority = journal.Urgent // each restart has taken a little of the room
 	}
-	if err := s.record(append(records, sealRecord(whole)), priority); err != nil {
+	if err := s.record(append(b.records(zeroed, written), sealRecord(whole)), priority); err != nil {
 		return err
 	}
 	s.mu.Lock()
