@@ -54,7 +54,11 @@ func (b *Bucket) manifestName(group string) string { return groupsName + "/" + b
 
 // readManifest returns the zero manifest, and objectstore.Absent, if there is none.
 func (b *Bucket) readManifest(ctx context.Context, s objectstore.Store, name string) (m manifest, tag objectstore.Tag, err error) {
-	blob, tag, err := s.Get(ctx, name, block.Range{Length: bucketkey.MaxBlob})
+	const usualLength = 256 << 10 // a request that hangs is given up by the length that it asks for
+	blob, tag, err := s.Get(ctx, name, block.Range{Length: usualLength})
+	if len(blob) == usualLength {
+		blob, tag, err = s.Get(ctx, name, block.Range{Length: bucketkey.MaxBlob})
+	}
 	if errors.Is(err, objectstore.ErrMissing) {
 		return m, objectstore.Absent, nil
 	} else if err != nil {
