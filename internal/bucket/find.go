@@ -188,7 +188,7 @@ func (f Found) Claim(ctx context.Context, dir string, limits store.Limits, creat
 
 // whileOpen lets a function make a few changes to a folder that is not mounted.
 func (g *group) whileOpen(ctx context.Context, dir string, m manifest, change func() error) error {
-	folder, err := g.openFolder(ctx, dir, disk.ReadWrite, m, func() {})
+	folder, err := g.openFolder(ctx, dir, disk.ReadWrite, m, passerby{})
 	if err != nil {
 		return err
 	}

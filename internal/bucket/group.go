@@ -70,10 +70,16 @@ func (b *Bucket) anyGroup(name string) *group {
 	return b.newGroup(name)
 }
 
-func (g *group) openFolder(ctx context.Context, dir string, mode disk.Mode, m manifest, pressed func()) (*bucketfs.FS, error) {
+// passerby owns a folder that is not mounted. It sees each error where it happens.
+type passerby struct{}
+
+func (passerby) Pressed()     {}
+func (passerby) Failed(error) {}
+
+func (g *group) openFolder(ctx context.Context, dir string, mode disk.Mode, m manifest, owner bucketfs.Owner) (*bucketfs.FS, error) {
 	return bucketfs.Open(ctx, bucketfs.Options{
 		Local: g.bucket.Local, Dir: filepath.Join(dir, pendingName), Mode: mode, Share: g.share, Shelf: g.shelf,
-		Base: m.newest(), Through: m.Through, Pressed: pressed,
+		Base: m.newest(), Through: m.Through, Owner: owner,
 		Explain: func(damage error) error { // an object may be missing because its new owner has no more use for it
 			switch found, _, err := g.readManifest(ctx); {
 			case ctx.Err() != nil: // as when the publisher has just found that out

@@ -70,7 +70,7 @@ func (b *Bucket) Mount(name, dir string) (*Mount, error) {
 		return nil, errErasing
 	}
 	m.ctx, m.end = context.WithCancelCause(b.ctx)
-	if m.fs, err = m.openFolder(m.ctx, dir, disk.ReadWrite, p.ledger.Manifest, func() { m.mu.Update(func() {}) }); err != nil {
+	if m.fs, err = m.openFolder(m.ctx, dir, disk.ReadWrite, p.ledger.Manifest, m); err != nil {
 		m.end(err)
 		return nil, err
 	}
@@ -79,6 +79,12 @@ func (b *Bucket) Mount(name, dir string) (*Mount, error) {
 	m.workers.Go(p.run)
 	return m, nil
 }
+
+// Pressed implements bucketfs.Owner.
+func (m *Mount) Pressed() { m.mu.Update(func() {}) }
+
+// Failed implements bucketfs.Owner. The group's store ends too, and both are opened again.
+func (m *Mount) Failed(cause error) { m.end(cause) }
 
 // Interrupt makes whatever waits for the store fail.
 func (m *Mount) Interrupt() { m.end(store.ErrClosed) }
@@ -144,11 +150,8 @@ func (m *Mount) cut(st *store.Store, answers int, all bool) error {
 // freeze hands the active layer to the publisher. The caller holds m.freezing.
 func (m *Mount) freeze(cut *store.Cut, answers int) error {
 	layer, err := m.fs.Freeze()
-	switch {
-	case err == nil:
+	if err == nil {
 		m.mu.Update(func() { m.frozen = append(m.frozen, frozen{layer, cut, answers}) })
-	case !disk.IsFull(err):
-		m.end(err)
 	}
 	return err
 }

@@ -92,7 +92,7 @@ func (r *router) mounted(dir string) (*bucketfs.FS, error) {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(b.ctx)
-	folder, err := b.newGroup(l.Manifest.Group).openFolder(ctx, dir, disk.ReadOnly, l.Manifest, func() {})
+	folder, err := b.newGroup(l.Manifest.Group).openFolder(ctx, dir, disk.ReadOnly, l.Manifest, passerby{})
 	if err != nil {
 		stop()
 		return nil, err

@@ -137,5 +137,5 @@ func (f *FS) SyncDir(dir string) error {
 func (f *FS) Sync() error {
 	f.appending.Take()
 	defer f.appending.Done()
-	return f.log.Sync()
+	return f.checked(f.log.Sync())
 }

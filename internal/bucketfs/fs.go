@@ -51,6 +51,14 @@ func (r *Room) least() int64 { return min(r.Bytes/16, 1<<20) }
 
 func (s *Share) full() bool { return s.used.Load() >= s.Bytes && s.Own() >= s.least() }
 
+// Owner is whoever keeps a folder open.
+type Owner interface {
+	// Pressed is called when Pressure may have risen.
+	Pressed()
+	// Failed is called when the log takes no more changes until the folder is opened again.
+	Failed(cause error)
+}
+
 // Options says where a folder is.
 type Options struct {
 	// Dir is the log's folder on Local.
@@ -62,8 +70,7 @@ type Options struct {
 	// Base holds the log's segments up to Through.
 	Base    Tree
 	Through bucketlog.Number
-	// Pressed is called when Pressure may have risen.
-	Pressed func()
+	Owner   Owner
 	// Explain may find a better reason for an error that says an object is damaged.
 	Explain func(error) error
 	// Written is told of each write to a file that Measured chose when it was opened.
@@ -118,6 +125,14 @@ func (f *FS) Close() {
 	f.log.Close()
 }
 
+// checked tells the owner of an error of the log, unless that can be tried again.
+func (f *FS) checked(err error) error {
+	if err != nil && !disk.IsFull(err) {
+		f.Owner.Failed(err)
+	}
+	return err
+}
+
 // active returns the layer that takes changes. The caller holds mu.
 func (f *FS) active() *Layer { return f.layers[len(f.layers)-1] }
 
@@ -165,7 +180,7 @@ func (f *FS) awaitRoom() error {
 	}
 	var setbacks int
 	f.mu.Update(func() { f.blocked, setbacks = f.blocked+1, f.setbacks })
-	f.Pressed()
+	f.Owner.Pressed()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	err := f.mu.Await(f.ctx, func() bool { return !f.Share.full() || f.setbacks != setbacks })

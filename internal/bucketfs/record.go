@@ -72,7 +72,7 @@ func (f *FS) commit(r record) error {
 	head := r.head()
 	at, err := f.log.Append(append([][]byte{head}, r.blocks...)...)
 	if err != nil {
-		return err
+		return f.checked(err)
 	}
 	at.Offset += uint32(len(head))
 	sums := checksums(r.blocks)
@@ -82,7 +82,7 @@ func (f *FS) commit(r record) error {
 	pressed := f.pressure() != Relaxed
 	f.mu.Unlock()
 	if pressed {
-		f.Pressed()
+		f.Owner.Pressed()
 	}
 	return nil
 }

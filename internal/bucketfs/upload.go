@@ -24,7 +24,7 @@ func (f *FS) Freeze() (*Layer, error) {
 	defer f.appending.Done()
 	through, err := f.log.Seal()
 	if err != nil {
-		return nil, err
+		return nil, f.checked(err)
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
