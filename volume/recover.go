@@ -51,6 +51,7 @@ func (g *Group) recoverStage(ctx context.Context, links *feed.Site, acceptLoss b
 	}
 	if missing := missingStage(*config.Exposure, at, witnesses); missing != nil {
 		if !acceptLoss {
+			_ = g.store.Checkpoint() // each opening takes a little of the journal, and the wait may last for days
 			return missing
 		}
 		g.log.Warn("going on without the last stage, as was asked", "point", at.Point)

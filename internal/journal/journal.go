@@ -127,17 +127,16 @@ func (j *Journal) Append(records []Record, priority Priority) error {
 	if head, err = j.write(records, head, awaited); err != nil {
 		return err
 	}
-	j.follow(records[len(records)-1].Kind)
 	j.mu.Lock()
 	j.head, j.unsynced = head, j.unsynced+1
 	j.mu.Unlock()
 	return nil
 }
 
-// follow notes the kind of record that has ended a transaction.
-func (j *Journal) follow(last Kind) {
-	if last != start && last != wrap {
-		j.inBatch = last != Seal
+// follow notes a record that the journal has gained.
+func (j *Journal) follow(kind Kind) {
+	if kind != start && kind != wrap {
+		j.inBatch = kind != Seal
 	}
 }
 
@@ -206,6 +205,7 @@ func (j *Journal) write(records []Record, at Position, awaited bool) (end Positi
 			pieces = append(pieces, record.Data)
 		}
 		end, length = j.after(record, end), length+record.size()
+		j.follow(record.Kind)
 	}
 	r := block.Range{Offset: ringOffset + at.Offset%j.capacity, Length: length}
 	awaited = awaited && r.Length <= smallAppend

@@ -42,7 +42,7 @@ func replayed(path string, from Position) (records []Record, err error) {
 		return nil, err
 	}
 	defer j.Close()
-	err = j.Replay(from, func(r Record, _ Position) error {
+	err = j.Replay(from, func(r Record, _, _ Position) error {
 		r.Data = bytes.Clone(r.Data)
 		records = append(records, r)
 		return nil

@@ -85,19 +85,19 @@ func (j *Journal) readHeader() (vouched int64, err error) {
 	return vouched, err
 }
 
-// Replay calls visit with each record from a position to the head, and the position
-// after it. A record's data is valid only during the call.
-func (j *Journal) Replay(from Position, visit func(record Record, next Position) error) error {
+// Replay calls visit with each record from a position to the head, and the positions
+// before and after it. A record's data is valid only during the call.
+func (j *Journal) Replay(from Position, visit func(record Record, at, next Position) error) error {
 	end, reached := j.Head().Offset, from.Offset
 	if reached == end {
 		return nil
 	}
-	err := j.scan(from, func(record Record, _ []byte, _, next Position) (bool, error) {
+	err := j.scan(from, func(record Record, _ []byte, at, next Position) (bool, error) {
 		reached = next.Offset
 		if record.Kind == start || record.Kind == wrap {
 			return reached < end, nil
 		}
-		return reached < end, visit(record, next)
+		return reached < end, visit(record, at, next)
 	})
 	if err == nil && reached != end {
 		return disk.Damaged(j.path, "the record at byte %d changed while it was read", ringOffset+reached%j.capacity)

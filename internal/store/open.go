@@ -109,9 +109,12 @@ func (s *Store) Start(beforeCheckpoint func(State) error) error {
 // seal form the open batch again. Applying a batch twice does no harm, as records
 // hold whole blocks and all later ones follow.
 func (s *Store) replay(mode disk.Mode) error {
-	return s.journal.Replay(s.current().Replay, func(record journal.Record, next journal.Position) error {
+	return s.journal.Replay(s.current().Replay, func(record journal.Record, at, next journal.Position) error {
 		if record.Kind != journal.Seal {
-			s.mu.Update(func() { s.queue.add(record) })
+			s.mu.Update(func() {
+				s.queue.skipTo(at)
+				s.queue.add(record)
+			})
 			return nil
 		}
 		b := s.queue.open

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"slices"
 
+	"rmirror/batch"
 	"rmirror/internal/block"
 	"rmirror/internal/journal"
 )
@@ -32,9 +33,8 @@ func (b *Sealed) records(zeroed, written []block.Extent) []journal.Record {
 // whole. The journal had room for those. It may have none for the start a second time, and
 // cannot be trimmed before the seal.
 func (b *Sealed) beyond(start *Sealed) (zeroed, written []block.Extent) {
-	var zeroes block.Set
-	zeroes.Add(b.Zeroed...)
-	zeroes.Remove(b.Written...)
+	zeroes := holes(b.Batch)
+	zeroes.Remove(slices.Collect(holes(start.Batch).All())...)
 	journaled, wanted := make([]byte, block.Size), make([]byte, block.Size)
 	for _, e := range b.Written {
 		for at := e.Start; at < e.End; at++ {
@@ -44,4 +44,12 @@ func (b *Sealed) beyond(start *Sealed) (zeroed, written []block.Extent) {
 		}
 	}
 	return slices.Collect(zeroes.All()), written
+}
+
+// holes returns the blocks that a batch zeroes, and does not write afterwards.
+func holes(b *batch.Batch) *block.Set {
+	set := new(block.Set)
+	set.Add(b.Zeroed()...)
+	set.Remove(b.Written()...)
+	return set
 }

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -87,6 +88,35 @@ func TestARestartLeavesRoomForTheRestOfAnOpenBatch(t *testing.T) {
 		w.change(0, 4<<10, 0, false)
 		w.must(w.Checkpoint())
 		w.change(512<<10, 200<<10, 3, true)
+		w.getBack()
+	})
+}
+
+func TestAnOpenBatchThatBeginsWithAWrapOutlastsManyRestarts(t *testing.T) {
+	withWriter(t, func(w *writer) {
+		w.change(0, 72<<10, 1, false)
+		w.change(512<<10, 4<<10, 3, true)
+		for range 400 {
+			w.Close()
+			w.open()
+			w.must(w.Checkpoint())
+		}
+		w.getBack()
+	})
+}
+
+func TestOnlyWhatABatchAddsToItsStartIsJournaledAgain(t *testing.T) {
+	withWriter(t, func(w *writer) {
+		for offset := int64(0); offset < 160<<10; offset += 16 << 10 {
+			w.change(offset, 4<<10, 0, false)
+			w.change(offset+8<<10, 4<<10, 1, false)
+		}
+		w.change(8<<10, 4<<10, 0, true)
+		w.change(16<<10, 4<<10, 2, true)
+		zeroed, written := (&Sealed{Batch: w.whole}).indexed().beyond(w.queue.open)
+		if !slices.Equal(zeroed, []block.Extent{block.Span(1, 8<<10, 1)}) || !slices.Equal(written, []block.Extent{block.Span(1, 16<<10, 1)}) {
+			w.t.Errorf("it zeroes %v and writes %v", zeroed, written)
+		}
 		w.getBack()
 	})
 }
