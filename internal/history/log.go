@@ -133,13 +133,11 @@ func (l *Log) Last() Sequence {
 	return l.writer.whole.sequence
 }
 
-// Volumes lists the volumes that recorded points may read beyond the present layout,
-// and those among them that have no image.
-func (l *Log) Volumes() (volumes []block.Volume, released []block.VolumeID) {
+// Volumes lists the volumes whose images recorded points may read, beyond the present layout.
+func (l *Log) Volumes() []block.Volume {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	all := l.summary()
-	return all.Volumes, all.Released
+	return l.summary().Volumes
 }
 
 // ReachesBefore reports whether a recorded point has a lower number than another. The oldest

@@ -26,7 +26,8 @@ type Span struct {
 type summary struct {
 	Spans []Span       `json:"spans,omitempty"`
 	Marks []placedMark `json:"marks,omitempty"`
-	// Volumes has those of all layouts that were replaced, each at its largest.
+	// Volumes has those of all layouts that were replaced, each at its largest. Releasing
+	// one makes it begin afresh, as the log then holds all that it had.
 	Volumes  []block.Volume   `json:"volumes,omitempty"`
 	Released []block.VolumeID `json:"released,omitempty"`
 	Forks    []fork           `json:"forks,omitempty"`
@@ -85,7 +86,7 @@ func (s *summary) add(e *entry, at, end position) {
 		if events.Layout != nil {
 			s.addVolumes(events.Layout.Volumes)
 		}
-		s.Released = append(s.Released, events.Released...)
+		s.release(events.Released)
 	}
 }
 
@@ -99,8 +100,8 @@ func (s *summary) merge(next *summary) {
 		s.addSpan(span)
 	}
 	s.addMarks(next.Marks...)
+	s.release(next.Released)
 	s.addVolumes(next.Volumes)
-	s.Released = append(s.Released, next.Released...)
 	s.Began, s.Last = cmp.Or(next.Began, s.Began), cmp.Or(next.Last, s.Last)
 }
 
@@ -135,6 +136,11 @@ func (s *summary) addVolumes(volumes []block.Volume) {
 		}
 		s.Volumes[i].Size = max(s.Volumes[i].Size, v.Size)
 	}
+}
+
+func (s *summary) release(ids []block.VolumeID) {
+	s.Volumes = slices.DeleteFunc(s.Volumes, func(v block.Volume) bool { return slices.Contains(ids, v.ID) })
+	s.Released = append(s.Released, ids...)
 }
 
 // lose notes that entries are missing here.

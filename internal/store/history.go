@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"rmirror/internal/block"
@@ -50,13 +49,12 @@ func (s *Store) openHistory(mode disk.Mode) (err error) {
 		return p.log.Clear()
 	}
 	p.follow(s.saved.Checkpoint.Position.Step)
-	volumes, released := p.log.Volumes()
-	for _, volume := range volumes {
+	for _, volume := range p.log.Volumes() {
 		if _, adopted := s.saved.Adopted[volume.ID]; adopted && !s.images.Has(volume.ID) {
 			continue
 		}
 		switch err := s.openImage(volume, mode); {
-		case err == nil, disk.IsMissing(err) && slices.Contains(released, volume.ID):
+		case err == nil:
 		case disk.IsMissing(err), errors.Is(err, disk.ErrDamaged):
 			p.missing[volume.ID] = err
 		default:
@@ -80,9 +78,8 @@ func (s *Store) closeHistory() {
 
 // pastNeeds reports whether a recorded point reads a removed volume's image. The caller holds s.mu.
 func (s *Store) pastNeeds(id block.VolumeID) bool {
-	volumes, _ := s.past.log.Volumes()
 	_, adopted := s.saved.Adopted[id]
-	_, needed := block.Layout{Volumes: volumes}.ByID(id)
+	_, needed := block.Layout{Volumes: s.past.log.Volumes()}.ByID(id)
 	return needed && !adopted
 }
 
