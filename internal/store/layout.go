@@ -230,6 +230,9 @@ func (s *Store) needs(id block.VolumeID) bool {
 // sweep lets go of the images that neither the group, nor replay, nor a snapshot
 // needs. The caller holds s.files.
 func (s *Store) sweep() error {
+	if err := s.Err(); err != nil { // the folder may be the next opening's by now
+		return err
+	}
 	var unused []block.VolumeID
 	s.mu.Lock()
 	for _, id := range s.images.IDs() {

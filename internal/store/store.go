@@ -232,6 +232,8 @@ func (s *Store) Close() {
 	s.workers.Wait()
 	s.appending.Take()
 	defer s.appending.Done()
+	s.files.Take() // a command's save must not go on beside the next opening
+	defer s.files.Done()
 	s.mu.Lock()
 	s.queue.discard()
 	snapshots := s.snapshots

@@ -104,3 +104,16 @@ func TestMemoryStaysBoundedWhileTheImagesCannotBeWritten(t *testing.T) {
 		}
 	})
 }
+
+func TestAChangeThatIsBeingSavedEndsBeforeTheStoreIsClosed(t *testing.T) {
+	withMirror(t, func(m *mirror) {
+		old, saved := m.Store, make(chan error, 1)
+		go func() { saved <- old.Configure(func(c *Config) { c.Term = 7 }) }()
+		synctest.Wait()
+		m.Close()
+		m.open()
+		if err, term := <-saved, m.Config().Term; err != nil || term != 7 {
+			m.t.Errorf("the next opening has term %d, and the change has ended with %v", term, err)
+		}
+	})
+}
