@@ -22,12 +22,10 @@ func (m *machine) rot(offsets ...int64) {
 	time.Sleep(10 * time.Second)
 }
 
-// verify returns how many bytes of the first mirror differ.
-func (m *machine) verify(repair bool) int64 {
+func (m *machine) verify(repair bool) {
 	m.t.Helper()
-	results, err := m.Verify(m.t.Context(), "db", repair, func(report.Progress) {})
+	_, err := m.Verify(m.t.Context(), "db", repair, func(report.Progress) {})
 	m.must(err)
-	return results[0].DifferingBytes
 }
 
 func (m *machine) limitTo(rate string) {
