@@ -161,7 +161,7 @@ func (s *Store) clearLastBlock(b *batch.Batch, old block.Volume) error {
 	if err := s.Sealed().ReadBlocks(present, last); err != nil {
 		return err
 	}
-	if slices.Max(present[used:]) != 0 {
+	if !block.IsZero(present[used:]) {
 		clear(present[used:])
 		b.Write(last, present)
 	}

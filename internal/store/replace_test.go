@@ -4,30 +4,22 @@ import (
 	"bytes"
 	"slices"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"rmirror/batch"
 	"rmirror/internal/block"
-	"rmirror/internal/settings"
-	"rmirror/internal/sim"
-	"rmirror/internal/timeline"
 )
 
 // writer is a primary that nothing seals, and the batch that its writes would make.
 type writer struct {
-	mirror
+	*mirror
 	whole *batch.Batch
 	image []byte
 }
 
 func withWriter(t *testing.T, test func(w *writer)) {
-	synctest.Test(t, func(t *testing.T) {
-		w := &writer{mirror{t: t, disk: sim.NewDisk(1, time.Millisecond)}, new(batch.Batch), make([]byte, 1<<20)}
-		w.must(Create(w.disk.Start(), "/", Identity{"db", 1}, Config{Role: Mirror, Settings: settings.Default()}, testLimits))
-		w.open()
-		defer func() { w.Close() }()
-		w.commit(&batch.Batch{Head: batch.Head{Lineage: timeline.Lineage{{ID: 1, Term: 1, First: 1}}, Layout: &oneVolume}})
+	withMirror(t, func(m *mirror) {
+		w := &writer{m, new(batch.Batch), make([]byte, 1<<20)}
 		w.commit(filled(9, 80<<10)) // so that the ring wraps early, with little room before its tail
 		copy(w.image, bytes.Repeat([]byte{9}, 80<<10))
 		w.must(w.Checkpoint())
